@@ -1,0 +1,10 @@
+"""What a model is.
+
+schema         the model as a user writes it, with formulas in named parameters
+resolve        checks a model and binds its parameters, giving a community
+community      the bound model that engines and limits read
+formula        safe expression trees
+distributions  variation of a rate among individuals
+schedule       size, rescaling and the times that are recorded
+errors         what can go wrong
+"""

@@ -1,0 +1,192 @@
+"""A model as a user writes it, in a scenario file or in Python. docs/scenarios.md describes every key."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, PlainSerializer, PlainValidator, field_validator
+
+from ibm.model.errors import InputError, shown, suggestion
+from ibm.model.formula import check_parameter_name, normal_name
+from ibm.model.part import AnyCase, Finite, Formula, Part, number_or_formula, plain
+
+MAX_SPECIES = 2000
+FORMAT_VERSION = 1
+
+LifeCycle = Literal["generations", "annual-plant"]
+Positive = Annotated[Finite, Field(gt=0)]
+
+
+class Distribution(Part):
+    """How a plant rate varies among individuals. Each draws its own value, and none is inherited."""
+
+    distribution: Annotated[Literal["gamma", "beta", "normal", "lognormal", "measured"], AnyCase]
+    mean: Formula | None = None
+    variance: Formula | None = None
+    low: Formula | None = None
+    high: Formula | None = None
+    shape: Formula | None = None
+    shape2: Formula | None = None
+    values: tuple[Finite, ...] | None = None
+    truncate: bool = False
+
+
+def _rate(value: Any) -> float | str | Distribution:
+    if isinstance(value, Distribution):
+        return value
+    return Distribution(**value) if isinstance(value, Mapping) else number_or_formula(value)
+
+
+PlantRate = Annotated[float | str | Distribution, PlainValidator(_rate), PlainSerializer(plain)]
+
+
+class Initial(Part):
+    """The founders: breeding values from a normal distribution, or from measured `values`."""
+
+    abundance: Formula | None = None
+    mean: Formula | None = None
+    variance: Formula | None = None
+    values: tuple[Finite, ...] | None = None
+    heritability: Formula | None = None
+
+
+class Inheritance(Part):
+    kind: Annotated[Literal["clonal"], AnyCase] = "clonal"
+    mutation_variance: Formula = 0.0
+
+
+class Niche(Part):
+    """A Gaussian resource-use curve of variance `width` and area `use`, centred on the phenotype."""
+
+    width: Formula
+    use: Formula = 1.0
+
+
+class Resource(Part):
+    """Resource quality along the niche axis: `quality * exp(-selection / 2 * (optimum - position)**2)`."""
+
+    quality: Formula
+    optimum: Formula = 0.0
+    selection: Formula = 0.0
+
+
+class Species(Part):
+    name: Annotated[str, Field(min_length=1, max_length=100)]
+    copies: Formula | None = None
+    initial: Initial
+    environmental_variance: Formula = 0.0
+    inheritance: Inheritance = Inheritance()
+    niche: Niche | None = None
+    sensitivity: PlantRate = 1.0
+    # generations
+    growth: Formula | None = None
+    resource: Resource | None = None
+    offspring_variance: Formula | None = None
+    # annual plants
+    fecundity: PlantRate | None = None
+    germination: PlantRate | None = None
+    seed_survival: Formula | None = None
+
+    @field_validator("name")
+    @classmethod
+    def _printable(cls, name: str) -> str:
+        if not name.strip() or not name.isprintable():
+            raise ValueError(f"{shown(name)} is blank or holds control characters. Use printable text.")
+        return name.strip()
+
+
+class WithinBetween(Part):
+    intra: PlantRate
+    inter: PlantRate
+
+
+def _strength(value: Any) -> Any:
+    if isinstance(value, WithinBetween):
+        return value
+    if isinstance(value, Mapping) and "distribution" not in value:
+        return WithinBetween(**value)
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if not isinstance(value, list | tuple):
+        return _rate(value)
+    if not all(isinstance(row, list | tuple) for row in value):
+        raise ValueError("a matrix is a list of rows, such as [[0.2, 0.1], [0.1, 0.2]].")
+    return tuple(tuple(_rate(item) for item in row) for row in value)
+
+
+class Competition(Part):
+    """`strength` is one value, `{intra, inter}`, or a matrix (row: the species affected; "NA": not known)."""
+
+    strength: Annotated[Any, PlainValidator(_strength), PlainSerializer(plain)] = 0.0
+    kernel: Annotated[Literal["uniform", "gaussian", "overlap"], AnyCase] = "uniform"
+    variance: Formula | None = None
+    correlation: Formula = 0.0
+    include_self: bool = False
+
+
+class Run(Part):
+    time: Positive = 10.0
+    size: Positive = 1.0
+    rescale: Annotated[int, Field(ge=1, le=10**6)] = 1
+    replicates: Annotated[int, Field(ge=1, le=10**8)] = 32
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 1
+    record_every: Positive = 1.0
+    snapshots: Annotated[int, Field(ge=0, le=10_000)] = 3
+    max_individuals: Annotated[int, Field(ge=1, le=10**15)] | None = None
+
+
+class Invasion(Part):
+    invader: str | None = None
+    founders: Formula = 2.0
+    threshold: Formula | None = None
+    burn_in: Formula | None = None
+    time: Positive = 1000.0
+    replicates: Annotated[int, Field(ge=1, le=10**8)] = 10_000
+
+
+class Model(Part):
+    """Species, their competition, the parameters their formulas use, and default run settings."""
+
+    format_version: int = FORMAT_VERSION
+    title: str = "Untitled model"
+    description: str = ""
+    life_cycle: Annotated[LifeCycle, AnyCase]
+    parameters: dict[str, Finite] = Field(default_factory=dict)
+    species: tuple[Species, ...]
+    competition: Competition = Competition()
+    run: Run = Run()
+    invasion: Invasion = Invasion()
+
+    @field_validator("format_version")
+    @classmethod
+    def _readable(cls, version: int) -> int:
+        if version != FORMAT_VERSION:
+            raise ValueError(f"this ecolimit reads format {FORMAT_VERSION}, not {version}. Upgrade ecolimit.")
+        return version
+
+    @field_validator("parameters")
+    @classmethod
+    def _usable_names(cls, given: dict[str, float]) -> dict[str, float]:
+        parameters = {normal_name(name): value for name, value in given.items()}
+        if len(parameters) < len(given):
+            raise ValueError("two names are spellings of the same letters. Keep one.")
+        for name in parameters:
+            check_parameter_name(name)
+        return parameters
+
+    def changed(self, parameters: Mapping[str, float] | None = None, **settings: Any) -> Self:
+        """A copy with other parameter values and other `[run]` settings. Settings of None stay as they are."""
+        values = {normal_name(name): value for name, value in (parameters or {}).items()}
+        for name in values:
+            if name not in self.parameters:
+                raise InputError(f"parameters.{name[:60]}", f"unknown parameter. {suggestion(name, self.parameters)}")
+        return self._with(parameters=self.parameters | values, run=_updated(self.run, settings))
+
+    def _with_invasion(self, **settings: Any) -> Self:
+        return self._with(invasion=_updated(self.invasion, settings))
+
+    def _with(self, **parts: Any) -> Self:
+        return type(self)(**{name: getattr(self, name) for name in self.model_fields_set} | parts)
+
+
+def _updated(part: Part, settings: Mapping[str, Any]) -> dict[str, Any]:
+    return dict(plain(part), **{name: value for name, value in settings.items() if value is not None})

@@ -1,0 +1,14 @@
+"""Compiled building blocks that the engines share.
+
+jit          how functions are compiled and cached
+bundle       named arrays and numbers, passed as one pointer
+streams      keyed random streams
+samplers     normal, gamma, Poisson and binomial draws
+broods       negative binomial and Poisson broods, a block at a time
+exponential  an exp that vectorises
+programs     formulas, run over a block of individuals
+field        competition through a trait kernel in O(N)
+moments      summaries of trait values, merged over blocks
+"""
+
+BLOCK = 512  # individuals that are handled together and share a random stream; changing it changes every run

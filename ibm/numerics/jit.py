@@ -1,0 +1,74 @@
+"""Compilation settings, and a disk cache that any edit to the package invalidates."""
+
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import platformdirs
+from numba.core.types import unliteral
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _cache_directory() -> str | None:
+    """A folder named after the source, because Numba's own key misses edits to the functions that one calls."""
+    package = Path(__file__).parent.parent
+    source = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(package.rglob("*.py"))))
+    root = os.environ.get("ECOLIMIT_CACHE") or platformdirs.user_cache_dir("ecolimit")
+    directory = Path(root, source.hexdigest()[:16])
+    try:
+        directory.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=directory).close()
+    except OSError:
+        return None
+    return str(directory)
+
+
+_CACHE = _cache_directory()
+# Kernels never allocate, so they need no reference counts. Of fast-math they take only what keeps NaN and infinity.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+def _compile(function: Function, **options: Any) -> Function:
+    compiled: Any = numba.njit(**(_OPTIONS | {"fastmath": {"contract"}, "forceinline": False} | options))(function)
+    template = compiled.get_call_template
+
+    def call_from_kernel(arguments: Any, keywords: Any) -> Any:
+        """Keep compilation short: one version for all constants, and one copy for all callers."""
+        found = template(tuple(map(unliteral, arguments)), keywords)
+        if not options.get("forceinline"):
+            for version in compiled.overloads.values():
+                version.library.get_function(version.fndesc.mangled_name).add_function_attribute("noinline")
+        return found
+
+    compiled.get_call_template = call_from_kernel
+    return cast(Function, compiled)
+
+
+def entry(function: Function) -> Function:
+    """A kernel that Python calls. It is cached on disk with everything that it calls."""
+    previous = numba.config.CACHE_DIR  # type: ignore[attr-defined]
+    numba.config.CACHE_DIR = _CACHE or previous  # type: ignore[attr-defined]
+    try:
+        return _compile(function, cache=_CACHE is not None)
+    finally:
+        numba.config.CACHE_DIR = previous  # type: ignore[attr-defined]
+
+
+def kernel(function: Function) -> Function:
+    """A function that only other kernels call."""
+    return _compile(function, no_cpython_wrapper=True)
+
+
+def inline(function: Function) -> Function:
+    """A kernel that becomes part of its caller's loop."""
+    return _compile(function, no_cpython_wrapper=True, forceinline=True)
+
+
+def summing(function: Function) -> Function:
+    """A kernel whose sums may be reordered, so that they vectorise."""
+    return _compile(function, no_cpython_wrapper=True, fastmath={"contract", "reassoc"})
