@@ -51,7 +51,7 @@ class Execution:
 class Arrival:
     """The last species arrives after `burn_in` steps; a run stops when it is lost or numbers `threshold`."""
 
-    burn_in: int
+    burn_in: int = 0
     threshold: float = 0.0
 
 
@@ -183,22 +183,26 @@ def simulate(
     community: Community,
     run: Run,
     execution: Execution = Execution(),  # noqa: B008
-    burn_in: int = 0,
+    arrival: Arrival = Arrival(),  # noqa: B008
     engine: EngineType | None = None,
 ) -> xr.Dataset:
-    """Summaries and samples of every replicate. With `burn_in`, all but the last species run that many steps first."""
+    """Summaries and samples of every replicate. Time starts at the arrival, and records after a stop are missing."""
     schedule.check_scaling(community, run)
     count = len(community.species)
     times = schedule.record_times(run, run.replicates * count)
-    steps = schedule.record_steps(run, times) + burn_in
+    steps = schedule.record_steps(run, times) + arrival.burn_in
     snapshots = schedule.snapshot_records(run, times)[: None if community.inherits else 0]
     snapshot_of = np.full(times.size, -1, np.int64)
     snapshot_of[snapshots] = np.arange(snapshots.size)
     output = _new_output(run.replicates, times.size, snapshots.size, count)
-    timing = {"steps": int(steps[-1]), "arrival": burn_in, "record_steps": steps, "snapshot_of": snapshot_of}
-    failure = _execute(community, run, execution, engine, output, first_replicate=0, threshold=0.0, **timing)
+    timing = {"steps": int(steps[-1]), "arrival": arrival.burn_in, "record_steps": steps, "snapshot_of": snapshot_of}
+    failure = _execute(
+        community, run, execution, engine, output, first_replicate=0, threshold=float(arrival.threshold), **timing
+    )
 
     output.summaries[..., 0] /= run.size * run.rescale
+    if arrival.threshold:
+        output.summaries[steps > arrival.burn_in + output.outcomes[:, 1:]] = np.nan
     if failure:
         output.summaries[failure[0], failure[1] :] = np.nan
     columns = dict(zip(schedule.SUMMARIES, np.moveaxis(output.summaries, -1, 0), strict=True))

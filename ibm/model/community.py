@@ -140,6 +140,15 @@ class Community:
         species = tuple(replace(s, founders=f) for s, f in zip(self.species, founders, strict=True))
         return replace(self, species=species)
 
+    def at_time(self, t: float) -> Self:
+        """The community with its environment held as it is at one time."""
+
+        def held(population: Population) -> Population:
+            rates = {name: rate for name, rate in vars(population).items() if isinstance(rate, Rate)}
+            return replace(population, **{k: replace(r, formula=r.formula.bind({"t": t})) for k, r in rates.items()})  # type: ignore[arg-type]
+
+        return replace(self, species=tuple(map(held, self.species)))
+
     def missing_pairs(self) -> list[str]:
         return [f"{self.names[j]} on {self.names[i]}" for i, j in np.argwhere(np.isnan(self.strength))]
 
