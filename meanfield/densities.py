@@ -25,6 +25,7 @@ from meanfield.selection import Broods, Malthusian
 
 STEP_ERROR = 1e-6  # the share of a species that one step of `density` may misplace
 LATTICE_ERROR = 2e-4  # relative, in the summaries
+REFINED_NODES = 10_000  # per species, past which that error is not pursued
 NOISY_NODES_PER_SD = 8
 MAX_ATTEMPTS = 16
 
@@ -185,17 +186,22 @@ def _checked(community: Community, run: Run, stepper: Stepper) -> Solution:
     scales = {"abundance": fine.abundance.max("time"), "mean": variance**0.5, "variance": variance}
     with np.errstate(all="ignore"):
         error = max(float((abs(fine[k] - coarse[k]) / scale).fillna(0).max()) for k, scale in scales.items()) / 1.25
-    factor = max((LATTICE_ERROR / max(error, 1e-30)) ** 0.5, 1 / 8, 4 * solution.lattice.nodes.size / MAX_NODES)
+    factor = max(
+        (LATTICE_ERROR / max(error, 1e-30)) ** 0.5,
+        1 / 8,
+        solution.lattice.nodes.size / REFINED_NODES / len(community.species),
+    )
     return solution if factor > 0.8 else _adapted(community, run, stepper, spaced(factor))
 
 
 def map_solution(community: Community, run: Run) -> Solution:
-    schedule.record_steps(run, schedule.record_times(run, len(community.species)))
-    return _checked(community, run, _generations)
+    """The map with its final distributions, without the check that early tails need."""
+    return _adapted(community, run, _generations)
 
 
 def solve_map(community: Community, run: Run) -> xr.Dataset:
-    return map_solution(community, run).data
+    schedule.record_steps(run, schedule.record_times(run, len(community.species)))
+    return _checked(community, run, _generations).data
 
 
 def solve_density(community: Community, run: Run) -> xr.Dataset:

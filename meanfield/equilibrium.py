@@ -103,7 +103,8 @@ def burn_in_time(community: Community, run: Run, equilibrium: Equilibrium) -> in
         )
         abundance, mean, variance = (data[name].values[0] for name in ("abundance", "mean", "variance"))
         with np.errstate(all="ignore"):
-            return np.nan_to_num(np.array([abundance / abundance[0], mean / np.sqrt(variance[0])]), posinf=0, neginf=0)
+            relative = np.array([abundance / equilibrium.abundance, mean / np.sqrt(variance[0])])
+        return np.nan_to_num(relative, posinf=0, neginf=0)
 
     push = 0.01
     remembered = np.flatnonzero(np.abs(series(push) - series(0.0)).max(axis=(0, 2)) > push / 20)

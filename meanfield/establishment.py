@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import solve_banded
 from scipy.optimize import brentq
-from scipy.sparse.linalg import spsolve
 
 from ibm.model.community import Community
 from ibm.model.formula import Array
@@ -86,13 +86,17 @@ def _on_lattice(community: Community, run: Run, residents: Equilibrium | None, a
     odds = np.maximum((invader.offspring_variance or 0.0) / means - 1, 1e-12)
     mutation = lattice.mutation(1 / run.rescale)
     mutation = sparse.diags_array(1 / mutation.sum(axis=1)) @ mutation
-    chance, identity = np.ones(lattice.nodes.size), sparse.eye_array(lattice.nodes.size)
+    chance, entries = np.ones(lattice.nodes.size), mutation.tocoo()
+    reach = int(np.abs(entries.row - entries.col).max())
     for _ in range(200):
         young = (mutation @ chance)[:, None]
         log_fails = -means / odds * np.log1p(odds * young)
         lasts = -(expressed.weights * np.expm1(log_fails)).sum(axis=1)
         slope = (expressed.weights * np.exp(log_fails) * means / (1 + odds * young)).sum(axis=1)
-        step = spsolve(((1 + 1e-13) * identity - sparse.diags_array(slope) @ mutation).tocsc(), lasts - chance)
+        bands = np.zeros((2 * reach + 1, chance.size))
+        bands[reach + entries.row - entries.col, entries.col] = -slope[entries.row] * entries.data
+        bands[reach] += 1 + 1e-13
+        step = solve_banded((reach, reach), bands, lasts - chance)
         chance = np.clip(chance + step, 0, 1)
         if np.abs(step).max() < 1e-12:
             break
@@ -108,6 +112,7 @@ def _generations(community: Community, run: Run, residents: Equilibrium | None, 
     if axis.spacing and invader.mutation_variance and goal is not None:
         beyond = goal - axis.centre
         axis = replace(axis, below=axis.below + max(-beyond, 0), above=axis.above + max(beyond, 0))
+    axis = replace(axis, spacing=4 * axis.spacing)
     found = _on_lattice(community, run, residents, axis)
     while axis.spacing and axis.size < MAX_NODES:
         axis = Axis(axis.centre, axis.spacing / 2, 1.25 * axis.below, 1.25 * axis.above)

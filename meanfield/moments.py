@@ -106,6 +106,7 @@ def solve_moments(community: Community, run: Run) -> xr.Dataset:
     start = np.concatenate([np.log(np.where(present, abundance, 1)), mean, variance])
     scale = np.maximum(variance + tendencies.mutation * times[1], 1e-100)
     floor = 1e-10 * np.concatenate([np.ones(count), np.sqrt(scale), 1e-3 * scale])
+    widest = 1e6 * max(1, *(variance + tendencies.mutation * run.time + tendencies.environment))
     longest = run.record_every if community.changes_in_time else np.inf
     method = LSODA if count <= 30 else DOP853  # LSODA copes with stiffness, at the price of a dense Jacobian
     states = np.full((times.size, 3, count), np.nan)
@@ -117,6 +118,7 @@ def solve_moments(community: Community, run: Run) -> xr.Dataset:
             while (
                 solver.status == "running"
                 and np.abs(solver.y[count:]).max() < 1e50
+                and solver.y[2 * count :].max() < widest
                 and solver.y[:count].max() < LOG_LARGEST
             ):
                 steps += 1

@@ -171,6 +171,12 @@ def _execute(
     return min(ensemble.failures, key=lambda failure: failure[0], default=None)
 
 
+def step_cost(community: Community, run: Run, individuals: float) -> float:
+    """Roughly the work of one step, in individuals handled."""
+    counted = ENGINES[community.life_cycle](community, run).cap == p.COUNT_CAP
+    return 10 * len(community.species) + (0 if counted else individuals)
+
+
 def _new_output(replicates: int, records: int, snapshots: int, species: int) -> Output:
     summaries = np.full((replicates, records, species, len(schedule.SUMMARIES)), np.nan)
     summaries[..., 0] = 0

@@ -6,5 +6,6 @@ community      the bound model that engines and limits read
 formula        safe expression trees
 distributions  variation of a rate among individuals
 schedule       size, rescaling and the times that are recorded
+writing        a model as the text of a scenario file
 errors         what can go wrong
 """

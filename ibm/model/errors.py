@@ -26,6 +26,10 @@ class RunError(EcolimitError, RuntimeError):
     """A valid model whose run could not be finished."""
 
 
+class InputWarning(UserWarning):
+    """Input that was read, in a way that the user should know about."""
+
+
 def shown(value: object, limit: int = 60) -> str:
     """Quote a user's value for a message, cut to a readable length."""
     text = repr(value)

@@ -8,6 +8,7 @@ from pydantic import Field, PlainSerializer, PlainValidator, field_validator
 from ibm.model.errors import InputError, shown, suggestion
 from ibm.model.formula import check_parameter_name, normal_name
 from ibm.model.part import AnyCase, Finite, Formula, Part, number_or_formula, plain
+from ibm.model.writing import as_toml
 
 MAX_SPECIES = 2000
 FORMAT_VERSION = 1
@@ -180,6 +181,11 @@ class Model(Part):
             if name not in self.parameters:
                 raise InputError(f"parameters.{name[:60]}", f"unknown parameter. {suggestion(name, self.parameters)}")
         return self._with(parameters=self.parameters | values, run=_updated(self.run, settings))
+
+    def to_toml(self) -> str:
+        """The text of a scenario file that holds this model."""
+        given = plain(self) | {"run": plain(self.run) | {"seed": self.run.seed}}
+        return as_toml({"format_version": FORMAT_VERSION} | given)
 
     def _with_invasion(self, **settings: Any) -> Self:
         return self._with(invasion=_updated(self.invasion, settings))

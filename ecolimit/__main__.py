@@ -1,0 +1,3 @@
+from ecolimit.cli import main
+
+main()

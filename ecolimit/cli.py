@@ -1,0 +1,206 @@
+"""The command line: a thin layer on the verbs. Exit status: 0 done, 1 failed or did not agree, 2 bad input."""
+
+import os
+import sys
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import ecolimit as el
+from ecolimit import options as o
+from ecolimit.files import scenario as scenarios
+from ecolimit.files.text import check_free, text_writer, write_whole
+from ibm.model.errors import EcolimitError, InputError, InputWarning
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"ecolimit {el.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    """Simulate individuals, derive their mean-field limits, and measure how well the limits hold."""
+
+
+def _carry_out(kind: str, verb: Callable[..., Any], given: dict[str, Any], **arguments: Any) -> Any:
+    from ecolimit.terminal import carry_out
+
+    settings, extra = o.settings(given), bool(given.get("interactions"))
+    model = el.load(given["scenario"])
+    if extra and model.life_cycle == "annual-plant":
+        raise InputError("--interactions", "annual plants have no inherited trait to select on. Leave it out.")
+
+    def work(progress: Any) -> list[Any]:
+        result = verb(model, **arguments, **settings, progress=progress)
+        return [result, el.interactions(result)] if extra else [result]
+
+    return carry_out([kind] + ["interactions"] * extra, given["scenario"], given["out"], given["overwrite"], work)
+
+
+def _write_scenario(text: str, out: str, overwrite: bool) -> None:
+    if out == "-":
+        sys.stdout.buffer.write(text.encode())
+        return
+    check_free([Path(out)], overwrite)
+    write_whole({Path(out): text_writer(text)})
+    print(f"Wrote {out}")
+
+
+@app.command("list")
+def list_() -> None:
+    """Show the built-in scenarios."""
+    for name, path in scenarios.built_in().items():
+        given = scenarios.parse_toml(path.read_text(encoding="utf-8"))
+        print(f"{name:<24}{given['life_cycle']:<14}{given['title']}")
+
+
+@app.command()
+def new(name: o.Scenario, out: o.OutFile = None, overwrite: o.Overwrite = False) -> None:
+    """Copy a scenario, to edit it."""
+    _write_scenario(scenarios.source_text(name)[0], out or f"{Path(name).stem}.toml", overwrite)
+
+
+# fmt: off
+@app.command()
+def run(
+    scenario: o.Scenario, set_: o.Set = None, time: o.Time = None, size: o.Size = None, rescale: o.Rescale = None,
+    replicates: o.Replicates = None, seed: o.Seed = None, record_every: o.RecordEvery = None,
+    max_individuals: o.MaxIndividuals = None, threads: o.Threads = None, interactions: o.Interactions = False,
+    out: o.Out = None, overwrite: o.Overwrite = False,
+) -> None:
+    """Simulate individuals."""
+    _carry_out("run", el.simulate, locals())
+
+
+@app.command()
+def solve(
+    scenario: o.Scenario,
+    limit: Annotated[str | None, typer.Option(help="map, density, moments, spde or moment-sde.")] = None,
+    set_: o.Set = None, time: o.Time = None, size: o.Size = None, rescale: o.Rescale = None,
+    replicates: o.Replicates = None, seed: o.Seed = None, record_every: o.RecordEvery = None,
+    threads: o.Threads = None, interactions: o.Interactions = False, out: o.Out = None, overwrite: o.Overwrite = False,
+) -> None:
+    """Solve one limit; by default the exact one."""
+    _carry_out("solve", el.solve, locals(), limit=limit)
+
+
+@app.command()
+def validate(
+    scenario: o.Scenario,
+    limit: Annotated[list[str] | None, typer.Option(help="Repeatable. Default: every limit without noise.")] = None,
+    against: Annotated[Path | None, typer.Option(metavar="FILE", help="Your own table, laid out as summary.csv.")] = None,
+    require: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Exit with 1 unless this agrees.")] = None,
+    tolerance: o.Tolerance = 0.05, set_: o.Set = None, time: o.Time = None, size: o.Size = None,
+    rescale: o.Rescale = None, replicates: o.Replicates = None, seed: o.Seed = None,
+    record_every: o.RecordEvery = None, max_individuals: o.MaxIndividuals = None, threads: o.Threads = None,
+    out: o.Out = None, overwrite: o.Overwrite = False,
+) -> None:
+    """Judge limits against the individuals."""
+    given, required = dict(locals()), [name.strip().lower().replace("_", "-") for name in require or ()]
+    if "against" in required and against is None:
+        raise InputError("--require", "names against, but there is no table. Add --against FILE.")
+
+    def verb(model: Any, **settings: Any) -> Any:
+        from ibm.model.resolve import resolve
+        from validation.validate import default_limits
+
+        names = limit or default_limits(resolve(model.changed(settings["parameters"])))
+        names = [*names, *(name for name in required if name != "against")]
+        return el.validate(model, names, against=against, tolerance=tolerance, **settings)
+
+    found = _carry_out("validate", verb, given).findings["limits"]
+    if failed := [f"{name} ({found[name]['verdict']})" for name in required if found[name]["verdict"] != "agrees"]:
+        raise el.RunError(f"Required to agree, and did not: {', '.join(failed)}.")
+
+
+@app.command()
+def converge(
+    scenario: o.Scenario,
+    sizes: Annotated[str | None, typer.Option(metavar="1,4,16", help="The sizes to try.")] = None,
+    rescales: Annotated[str | None, typer.Option(metavar="1,5,20", help="The rescales to try.")] = None,
+    limit: Annotated[str | None, typer.Option(help="Default: the exact limit for sizes, spde for rescales.")] = None,
+    tolerance: o.Tolerance = 0.05, set_: o.Set = None, time: o.Time = None, size: o.Size = None,
+    rescale: o.Rescale = None, replicates: o.Replicates = None, seed: o.Seed = None,
+    record_every: o.RecordEvery = None, max_individuals: o.MaxIndividuals = None, threads: o.Threads = None,
+    out: o.Out = None, overwrite: o.Overwrite = False,
+) -> None:
+    """Measure how the error of a limit falls with size or rescale."""
+    _carry_out(
+        "converge", el.converge, locals(), limit=limit, tolerance=tolerance,
+        sizes=o.numbers(sizes, "--sizes"), rescales=o.numbers(rescales, "--rescales"),
+    )
+
+
+@app.command()
+def invade(
+    scenario: o.Scenario,
+    invader: Annotated[str | None, typer.Option(help="Default: the last species.")] = None,
+    founders: Annotated[int | None, typer.Option(help="Individuals that arrive. Default: 2.")] = None,
+    threshold: Annotated[float | None, typer.Option(help="Default: half the invader's equilibrium.")] = None,
+    burn_in: Annotated[float | None, typer.Option(help="The time that residents run first.")] = None,
+    precision: Annotated[float | None, typer.Option(help="Run until the 95% interval is no wider than this.")] = None,
+    pairs: Annotated[bool, typer.Option("--pairs", help="Every species into every other.")] = False,
+    set_: o.Set = None,
+    time: Annotated[float | None, typer.Option(help="After this a run is undecided. Default: 1000.")] = None,
+    size: o.Size = None, rescale: o.Rescale = None, replicates: o.Replicates = None, seed: o.Seed = None,
+    max_individuals: o.MaxIndividuals = None, threads: o.Threads = None, out: o.Out = None,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Estimate the chance that a few founders establish."""
+    given = dict(locals())
+    arguments = {name: given[name] for name in ("founders", "threshold", "burn_in", "precision")}
+    if not pairs:
+        _carry_out("invade", el.invade, given, invader=invader, **arguments)
+    elif invader is None:
+        _carry_out("pairs", el.invade_pairs, given, **arguments)
+    else:
+        raise InputError("--invader", "has no meaning with --pairs, where every species invades. Leave one out.")
+
+
+@app.command("import-plants")
+def import_plants(
+    rates: Annotated[Path, typer.Argument(help="A table with the columns species, lambda, g and s.")],
+    alpha: Annotated[Path, typer.Argument(help="The competition matrix: a row for each species affected.")],
+    out: Annotated[str, typer.Option(metavar="FILE", help="The scenario to write; - is standard output.")],
+    species: Annotated[str | None, typer.Option(metavar="A,B", help="Default: all.")] = None,
+    fill: Annotated[str | None, typer.Option(help="For NA: mean, zero, a number, or keep (for invade --pairs).")] = None,
+    seeds: Annotated[float, typer.Option(help="Of each species at the start.")] = 100,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Turn field tables of annual plants into a scenario."""
+    _write_scenario(el.import_plants(rates, alpha, species=species, fill=fill, seeds=seeds).to_toml(), out, overwrite)
+# fmt: on
+
+
+def main(arguments: list[str] | None = None) -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", InputWarning)
+        warnings.showwarning = lambda message, *_, **__: print(f"Note: {message}", file=sys.stderr)
+        try:
+            app(arguments, prog_name="ecolimit")
+        except EcolimitError as error:
+            print(f"Error: {error}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
+            sys.exit(2 if isinstance(error, InputError) else 1)
+        except MemoryError:
+            sys.exit("Error: out of memory. Lower size, replicates or the number of records.")
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            sys.exit(1)

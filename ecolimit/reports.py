@@ -1,0 +1,222 @@
+"""A study's findings as sections: all of them on one self-contained page, and the first in a terminal."""
+
+import base64
+import importlib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jinja2
+
+from ecolimit.result import Result, provenance
+
+Found = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    text: Sequence[str] = ()
+    table: Sequence[Sequence[str]] = ()  # its first row is the header
+    figure: str = ""  # a function of ecolimit.plots, as "module.name"
+
+
+def _share(value: float | None, sign: str = "") -> str:
+    return "-" if value is None else f"{value:{sign}.1%}" if abs(value) < 100 else f"{value:{sign}.2g} times"
+
+
+def _number(value: float | None, digits: int = 4) -> str:
+    return "-" if value is None else f"{value:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.{digits}g}"
+
+
+def _range(found: Found, show: Callable[[Any], str], low: str = "low", high: str = "high") -> str:
+    return "unbounded" if found[low] is None or found[high] is None else f"{show(found[low])} to {show(found[high])}"
+
+
+def _where(check: Found, kind: str, result: Result) -> str:
+    what = {"mean": "", "spread": "SD of "}[kind] + check["observable"] if kind != "extinction" else kind
+    return f"{what}{(' of ' + check['species']) * (result.sizes['species'] > 1)}, t = {check['time']:g}"
+
+
+def _gap_cells(check: Found, kind: str, result: Result) -> list[str]:
+    return [_share(check["gap"], "+"), _range(check, lambda value: _share(value, "+")), _where(check, kind, result)]
+
+
+def _distribution(name: str, limit: Found, result: Result) -> Iterator[Section]:
+    checks = [["Check", "Verdict", "Tolerance", "Gap", "95% band", "Where"]]
+    checks += [[k, c["verdict"], _share(c["tolerance"]), *_gap_cells(c, k, result)] for k, c in limit["checks"].items()]
+    text = f"The verdict needs all three checks to agree. The limit has {limit['replicates']:,} replicates."
+    yield Section(f"{name}: in distribution", [text], checks)
+    rows = [["Species", "Observable", "Of", "Mean ± SE", "Variance ± SE", "Extinct (95%)", "Distance (95%)"]]
+    for row in limit["distribution"]:
+        apart = f"{_share(row['distance']['value'])} ({_range(row['distance'], _share)})"
+        for side in ("individuals", "limit"):
+            own, first = row[side], side == "individuals"
+            moments = [f"{_number(own[k])} ± {_number(own[k + '_error'], 2)}" for k in ("mean", "variance")]
+            lost = (
+                f"{_share(own['extinction']['probability'])} ({_range(own['extinction'], _share)})"
+                if "extinction" in own
+                else ""
+            )
+            rows.append([row["species"] * first, row["observable"] * first, side, *moments, lost, apart * first])
+    text = "Means and variances are across replicates. The distance is Wasserstein's, in the units of the gaps."
+    yield Section(f"{name}: at the end", [text], rows)
+
+
+def _shape(found: Found | None) -> list[str]:
+    if found is None:
+        return []
+    words = {
+        "normal": "are close to normal",
+        "not normal": "are not normal",
+        "inconclusive": "may or may not be normal",
+    }
+    parts = [
+        f"{name.replace('_', ' ')} {_number(one['value'], 2)} ({_range(one, lambda v: _number(v, 2))}; tolerance {one['tolerance']})"
+        for name in ("skewness", "excess_kurtosis")
+        for one in [found[name]]
+    ]
+    return [f"The individuals' breeding values {words[found['verdict']]}. At their worst: {' and '.join(parts)}."]
+
+
+def _validate(result: Result, found: Found) -> Iterator[Section]:
+    limits, count = found["limits"], found["replicates"]
+    rows = [["Limit", "Verdict", "Gap", "95% band", "Where", "Main cause"]]
+    for name, limit in limits.items():
+        kind = limit["deciding_check"]
+        rows.append([name, limit["verdict"], *_gap_cells(limit["checks"][kind], kind, result), limit["cause"]])
+    advice: dict[str, list[str]] = {}
+    for name, limit in limits.items():
+        advice.setdefault(limit["advice"], []).append(name)
+    text = [f"{', '.join(names)}: {words}" for words, names in advice.items() if words]
+    lost = [f"{name} survives in {alive:,}" for name, alive in found["survivors"].items() if alive < count]
+    more = f", and {len(lost) - 8} more species are lost in some" * (len(lost) > 8)
+    text.append(f"Of {count:,} runs, {', '.join(lost[:8])}{more}." if lost else f"All {count:,} runs survive.")
+    yield Section("Verdicts", text, rows)
+    some = [f"Of {result.sizes['species']} species, the six with the largest gaps are drawn."] * (
+        result.sizes["species"] > 6
+    )
+    yield Section("Individuals over the limits", some, figure="validation.draw")
+    rule = (
+        f"A gap is the individuals' mean less the limit: relative for abundance and variance, and in trait SDs for the "
+        f"mean. A limit agrees if the whole band lies within {100 * found['tolerance']:g}%, and differs if it lies "
+        "wholly outside somewhere. The band holds for all times, species and observables at once."
+    )
+    yield Section("Gaps", [rule], figure="validation.gaps")
+    causes = list(dict.fromkeys(cause for limit in limits.values() for cause in limit["split"]))
+    rows = [["Limit", "Gap", "Where", *(cause.capitalize() for cause in causes)]]
+    for name, limit in limits.items():
+        gap, _, where = _gap_cells(limit["checks"]["mean"], "mean", result)
+        parts = [_share(limit["split"].get(cause), "+") for cause in causes[1:]]
+        rows.append([name, gap, where, "±" + _share(limit["split"][causes[0]]), *parts])
+    split = (
+        "The parts add up to the gap. Finite size shrinks with more individuals, and the time step with a larger "
+        "rescale. Closure comes from taking traits to be normal, and nothing shrinks it. Sampling error is the "
+        "uncertainty of the gap and of its first part."
+    )
+    yield Section("Where the gap comes from", [split], rows)
+    if "histogram" in result:
+        yield Section("Trait distributions", _shape(found["gaussianity"]), figure="validation.histograms")
+    for name, limit in limits.items():
+        if "distribution" in limit:
+            yield from _distribution(name, limit, result)
+
+
+def _converge(result: Result, found: Found) -> Iterator[Section]:
+    variable, measure = found["variable"], found["measure"]
+    rows = [[variable.capitalize(), "Single runs", "Bias", "95% interval", "Noise floor", "Fitted", "Verdict"]]
+    for point in found["points"]:
+        bias = point["bias"]
+        errors = [
+            _percent(point["rmse"]["value"]),
+            _percent(bias["value"]),
+            _range(bias, _percent),
+            _percent(bias["floor"]),
+        ]
+        rows.append([f"{point[variable]:g}", *errors, "yes" if point[measure]["resolved"] else "no", point["verdict"]])
+    text = []
+    if (size := found.get("single_runs_hold_from")) is not None:
+        text.append(f"A single run's typical error is within the tolerance from a size of about {_number(size, 2)}.")
+    yield Section("Errors", text, rows)
+    method = (
+        "Errors are root-mean-squares over times and species, in the units of the tolerance. The bias is that of the "
+        "mean over runs, with the share of sampling taken off. Noise alone stays under the floor 95 times in 100."
+    )
+    yield Section(f"Error against {variable}", [method], figure="convergence.draw")
+    rows = [["Measure", "Observable", "Order", "95% interval"]]
+    for name, parts in found["orders"].items():
+        for part, fit in parts.items():
+            if fit["order"] is not None and (name == "bias" or variable == "size"):
+                interval = _range(fit, lambda value: f"{value:.2f}", "order_low", "order_high")
+                rows.append([{"rmse": "single runs"}.get(name, name), part, f"{fit['order']:.2f}", interval])
+    if len(rows) > 1:
+        yield Section("Orders by observable", [], rows)
+
+
+def _percent(value: float | None) -> str:
+    return "-" if value is None else f"{value:.2%}"
+
+
+def _invade(result: Result, found: Found) -> Iterator[Section]:
+    rows = [["Outcome", "Runs", "Share", "Median time", "5% to 95% of times"]]
+    for outcome, key in (("established", "time_to_establishment"), ("lost", "time_to_loss"), ("undecided", "")):
+        times = found.get(key)
+        cells = [_number(times["median"]), _range(times, _number, "q05", "q95")] if times else ["-", "-"]
+        rows.append([outcome, f"{found[outcome]:,}", _percent(found[outcome] / found["replicates"]), *cells])
+    text = f"Established means reaching an abundance of {_number(found['threshold'])}."
+    if found["growth_factor"] is not None:
+        text += f" The founders' growth factor is {_number(found['growth_factor'])} per unit of time."
+    yield Section("Outcomes", [text, *found["notes"]], rows)
+    method = f"Trajectories follow the first {found['followed']:,} runs past the threshold. "
+    if found["residents"]:
+        method += f"Residents start at the limit's equilibrium, and run for {found['burn_in']:g} units of time first. "
+    method += "The prediction is the chance that some founder's line never dies out, were the residents constant."
+    yield Section("The way there", [method], figure="invasion.draw")
+
+
+def _pairs(result: Result, found: Found) -> Iterator[Section]:
+    rows = [["Status", "Pairs"], *([status, f"{count:,}"] for status, count in found["statuses"].items() if count)]
+    text = [f"Cannot persist alone: {', '.join(found['cannot_persist'])}."] * bool(found["cannot_persist"])
+    if undecided := sum(pair.get("undecided", 0) for pair in found["pairs"]):
+        text.append(f"Runs undecided at t = {found['time_limit']:g}, over all pairs: {undecided:,}.")
+    yield Section("Pairs", text, rows)
+    yield Section("Chance of establishing", figure="pairs.draw")
+    rows = [["Resident", "Invader", "Growth factor", "Chance", "95% interval", "Predicted", "Undecided", "Remark"]]
+    for pair in sorted(found["pairs"], key=lambda pair: (not pair["poor_chance"], "probability" not in pair)):
+        chance = [_percent(pair["probability"]), _range(pair, _percent)] if pair.get("replicates") else ["-", "-"]
+        remark = "grows, but a poor chance" if pair["poor_chance"] else pair["status"].replace("measured", "")
+        remark += f" (NA: {', '.join(pair['missing'])})" * bool(pair["missing"])
+        numbers = [
+            _number(pair.get("growth_factor")),
+            *chance,
+            _percent(pair.get("predicted")),
+            _number(pair.get("undecided")),
+        ]
+        rows.append([pair["resident"], pair["invader"], *numbers, remark])
+    text = ["An invader that shrinks on average can still reach the threshold for a while; its predicted chance is 0."]
+    yield Section("Every pair", text, rows)
+
+
+_SECTIONS = {"validate": _validate, "converge": _converge, "invade": _invade, "pairs": _pairs}
+
+
+def sections(result: Result) -> Iterator[Section]:
+    return _SECTIONS[result.attrs["kind"]](result, result.findings)
+
+
+def page(result: Result) -> str:
+    def image(name: str) -> str:
+        module, function = name.split(".")
+        figure = getattr(importlib.import_module(f"ecolimit.plots.{module}"), function)(result)
+        return base64.b64encode(figure._repr_png_()).decode()
+
+    pages = jinja2.Environment(
+        loader=jinja2.PackageLoader("ecolimit"), autoescape=True, undefined=jinja2.StrictUndefined
+    )
+    return pages.get_template("report.html").render(
+        answer=result.findings["answer"],
+        model=result.model,
+        sections=sections(result),
+        image=image,
+        **provenance(result),
+    )

@@ -1,0 +1,201 @@
+"""What every verb returns: a dataset that knows how it was made, and can draw and store itself."""
+
+import functools
+import html
+import importlib
+import importlib.metadata
+import json
+import os
+import platform
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+import xarray as xr
+
+import ecolimit
+from ecolimit.files.scenario import parse_toml
+from ecolimit.files.tables import FORMULA_STARTS
+from ecolimit.files.text import PathLike, check_free, decode, read_bytes, text_writer, write_whole
+from ibm.model.errors import InputError
+from ibm.model.schema import Model
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMAT_VERSION = 1
+_PACKAGES = ("numpy", "scipy", "numba", "xarray")
+
+
+@dataclass(frozen=True)
+class Kind:
+    """`table` names the dimensions of the tidy table, and `plots` the module that draws the result."""
+
+    table: tuple[str, ...]
+    plots: str
+    files: tuple[str, ...]
+
+
+_SERIES = Kind(("replicate", "time", "species"), "trajectories", ("summary.csv", "run.nc", "summary.png"))
+_INVASION = "invasion.json", "invasion.nc", "invasion.png", "report.html"
+KINDS = {
+    "run": _SERIES,
+    "solve": _SERIES,
+    "validate": Kind(
+        ("limit", "time", "species", "observable"), "validation", ("report.json", "validation.nc", "report.html")
+    ),
+    "converge": Kind(
+        ("measure", "observable", "size", "rescale"),
+        "convergence",
+        ("convergence.json", "convergence.nc", "convergence.png", "report.html"),
+    ),
+    "invade": Kind(("species", "quantile", "time"), "invasion", _INVASION),
+    "pairs": Kind(("resident", "invader"), "pairs", ("pairs.csv", *_INVASION)),
+    "interactions": Kind(("target", "source"), "network", ("interactions.csv", "interactions.nc", "network.png")),
+    "coexistence": Kind(
+        ("resident", "invader"), "coexistence", ("coexistence.csv", "coexistence.nc", "coexistence.png")
+    ),
+}
+
+
+@functools.cache
+def _versions() -> str:
+    others = {name: importlib.metadata.version(name) for name in _PACKAGES}
+    return json.dumps({"ecolimit": ecolimit.__version__, "python": platform.python_version(), **others})
+
+
+class Result(xr.Dataset):
+    """An xarray dataset with its provenance in `attrs`. Read trait means as `result["mean"]`."""
+
+    __slots__ = ()
+
+    @property
+    def findings(self) -> dict[str, Any]:
+        """A study's conclusions, as in its JSON file. `findings["answer"]` is a sentence."""
+        return dict(json.loads(self.attrs.get("findings", "{}")))
+
+    @property
+    def model(self) -> Model:
+        """The model as it was run, with every setting and measurement in it."""
+        return Model(**parse_toml(self.attrs["scenario"]))
+
+    @property
+    def _kind(self) -> Kind:
+        if self.attrs.get("kind") not in KINDS:
+            raise InputError("result", "has lost its attrs in a calculation. Repeat that with keep_attrs=True.")
+        return KINDS[self.attrs["kind"]]
+
+    def to_dataframe(self, dim_order: Any = None) -> pd.DataFrame:
+        """The main variables as a tidy table. With `dim_order`, xarray's own indexed table of all of them."""
+        data = xr.Dataset(self.data_vars, self.coords)
+        if dim_order is not None or "kind" not in self.attrs:
+            return data.to_dataframe(dim_order)
+        axes = [axis for axis in self._kind.table if axis in data.dims]
+        data = data.drop_dims([axis for axis in data.dims if axis not in axes])
+        if not axes:
+            return pd.DataFrame([{name: value.item() for name, value in data.variables.items()}])
+        frame = data.to_dataframe(axes).reset_index()
+        if self._kind is _SERIES and "abundance" in frame:  # a run that stopped early has no rows after that
+            frame = frame.dropna(subset="abundance").reset_index(drop=True)
+        return frame
+
+    def plot(self) -> "Figure":  # type: ignore[override]
+        """The result's main figure."""
+        return importlib.import_module(f"ecolimit.plots.{self._kind.plots}").draw(self)  # type: ignore[no-any-return]
+
+    def save(self, folder: PathLike, *, overwrite: bool = False) -> list[Path]:
+        """Write the files that the command line writes, and return their paths."""
+        paths = [Path(folder, name) for name in self._kind.files]
+        check_free(paths, overwrite)
+        write_whole({path: _WRITERS[path.suffix](self) for path in paths})
+        return paths
+
+    def _repr_html_(self) -> str:
+        answer = self.findings.get("answer")
+        return (f"<p><strong>{html.escape(answer)}</strong></p>" if answer else "") + str(super()._repr_html_())
+
+
+def new_result(
+    kind: str, data: xr.Dataset, model: Model, options: Mapping[str, Any], findings: Mapping[str, Any] | None = None
+) -> Result:
+    """`options` are the verb's arguments that the scenario does not hold."""
+    from validation.study import as_json
+
+    attrs = {"format_version": FORMAT_VERSION, "kind": kind, "scenario": model.to_toml(), "seed": model.run.seed}
+    attrs |= {"options": json.dumps(as_json(options)), "versions": _versions()}
+    if findings is not None:
+        attrs["findings"] = json.dumps(as_json(findings), allow_nan=False)
+    return Result(data.data_vars, data.coords, attrs)
+
+
+def provenance(result: Result) -> dict[str, Any]:
+    found = {name: result.attrs[name] for name in ("format_version", "kind", "scenario", "seed")}
+    return found | {name: json.loads(result.attrs[name]) for name in ("options", "versions")}
+
+
+def _csv(result: Result) -> Callable[[Path], object]:
+    frame = result.to_dataframe()
+    for name in frame.select_dtypes(exclude=["number", "bool"]):
+        frame[name] = frame[name].mask(frame[name].str.startswith(FORMULA_STARTS), "'" + frame[name])
+    return lambda path: frame.to_csv(path, index=False, lineterminator="\n")
+
+
+def _page(result: Result) -> Callable[[Path], object]:
+    from ecolimit.reports import page
+
+    return text_writer(page(result))
+
+
+_WRITERS: dict[str, Callable[[Result], Callable[[Path], object]]] = {
+    ".csv": _csv,
+    ".html": _page,
+    ".json": lambda r: text_writer(json.dumps(r.findings | provenance(r), indent=1, ensure_ascii=False) + "\n"),
+    # HDF5 can crash when a disk fills up under it, so the file is made in memory.
+    ".nc": lambda r: lambda path: path.write_bytes(_netcdf(r)),
+    ".png": lambda r: lambda path: path.write_bytes(r.plot()._repr_png_()),  # type: ignore[attr-defined]
+}
+
+
+def _netcdf(result: Result) -> bytes | memoryview:
+    return result.to_netcdf(engine="h5netcdf")
+
+
+def _check_stored(attrs: Any, path: Path) -> None:
+    if not isinstance(attrs, dict) or not isinstance(attrs.get("scenario"), str) or "format_version" not in attrs:
+        raise InputError("result", f"{path} is not a result of ecolimit, or is damaged. Give a .nc file that it wrote.")
+    if attrs["format_version"] != FORMAT_VERSION:
+        raise InputError(
+            "result", f"{path} has format {attrs['format_version']}, not {FORMAT_VERSION}. Upgrade ecolimit."
+        )
+
+
+def open(path: PathLike) -> Result:
+    """Read a stored result from its .nc file, or from the folder that holds one."""
+    path = Path(path)
+    if os.path.isdir(path):
+        found = sorted(path.glob("*.nc"), key=lambda file: file.name != "run.nc")
+        if not found or (len(found) > 1 and found[0].name != "run.nc"):
+            raise InputError("result", f"{path} holds {len(found)} .nc files. Name the one to read.")
+        path = found[0]
+    if not os.path.isfile(path):
+        raise InputError("result", f"there is no file {path}. Check the path.")
+    try:
+        data = xr.load_dataset(path, engine="h5netcdf")
+    except Exception:  # a damaged file fails in many ways
+        data = xr.Dataset()
+    _check_stored(data.attrs, path)
+    attrs = {name: value.item() if hasattr(value, "item") else value for name, value in data.attrs.items()}
+    return Result(data.data_vars, data.coords, attrs)
+
+
+def recorded_scenario(path: Path) -> str:
+    if path.suffix.lower() != ".json":
+        return str(open(path).attrs["scenario"])
+    try:
+        stored = json.loads(decode(read_bytes(path, "scenario"), str(path), "scenario"))
+    except (json.JSONDecodeError, RecursionError):
+        stored = None
+    _check_stored(stored, path)
+    return str(stored["scenario"])

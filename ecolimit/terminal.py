@@ -1,0 +1,97 @@
+"""What a command does around its verb: choose the folder, show progress, save, and say what happened."""
+
+import contextlib
+import itertools
+import json
+import os
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+from ecolimit.files.text import check_free
+from ecolimit.result import KINDS, Result
+from ibm.model.errors import EcolimitError
+
+Progress = Callable[[float], None] | None
+
+
+def print_table(rows: Sequence[Sequence[str]]) -> None:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+
+
+@contextlib.contextmanager
+def _progress() -> Iterator[Progress]:
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from rich import console, progress
+
+    columns = progress.SpinnerColumn(), *progress.Progress.get_default_columns()
+    with progress.Progress(*columns, console=console.Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("Preparing (a first run compiles)", total=None)
+
+        def report(share: float) -> None:
+            if share > 0:
+                bar.update(task, description="Running", total=1, completed=min(share, 0.99))
+
+        yield report
+
+
+def _new_folder(scenario: str, kind: str) -> Path:
+    first = f"results/{Path(scenario).stem[:80]}-{kind}"
+    names = itertools.chain([first], (f"{first}-{k}" for k in itertools.count(2)))
+    return Path(next(name for name in names if not os.path.lexists(name)))
+
+
+def _print_end(result: Result) -> None:
+    last = result.isel(time=-1)
+    count, rows = last.sizes["replicate"], [["Species", "Abundance", "Mean", "Variance", "Surviving runs"]]
+    for name in last.species.values[:12]:
+        one = last.sel(species=name)
+        alive = one.abundance > 0
+        traits = [f"{float(one[k][alive].mean()):.7g}" if alive.any() else "-" for k in ("mean", "variance")]
+        rows.append([name, f"{float(one.abundance.mean()):.7g}", *traits, f"{int(alive.sum()):,} of {count:,}"])
+    what = json.loads(result.attrs["options"]).get("limit", "individuals")
+    print(f"At t = {float(last.time):g} ({what}{f', mean of {count:,} runs' * (count > 1)}):")
+    wanted = [0, 1] + [2, 3] * (result.model.life_cycle != "annual-plant") + [4] * (count > 1)
+    print_table([[row[k] for k in wanted] for row in rows])
+    if last.sizes["species"] > 12:
+        print(f"and {last.sizes['species'] - 12:,} more species.")
+
+
+def _print_findings(result: Result) -> None:
+    from ecolimit.reports import sections
+
+    first = next(sections(result))
+    print(result.findings["answer"], end="\n\n")
+    print_table(first.table)
+    print("".join(f"\n{text}" for text in first.text))
+
+
+def carry_out(
+    kinds: Sequence[str], scenario: str, out: Path | None, overwrite: bool, work: Callable[[Progress], Sequence[Result]]
+) -> Result:
+    """`work` returns one result of each of `kinds`. The first is described and returned."""
+    folder = out or _new_folder(scenario, kinds[0])
+    check_free((folder / name for kind in kinds for name in KINDS[kind].files), overwrite)
+    try:
+        with _progress() as progress:
+            results = work(progress)
+    except EcolimitError as error:
+        if isinstance(error.partial, Result) and error.partial.abundance.notnull().any():
+            # What was recorded never replaces a finished result, whatever --overwrite says.
+            taken = any(os.path.lexists(folder / name) for name in KINDS["run"].files)
+            folder = _new_folder(scenario, "stopped") if taken else folder
+            error.partial.save(folder)
+            error.add_note(f"What was recorded until then is in {folder}.")
+        raise
+    folder = out or _new_folder(scenario, kinds[0])  # another command may have taken the name meanwhile
+    paths = [path for result in results for path in result.save(folder, overwrite=overwrite)]
+    (_print_findings if "findings" in results[0].attrs else _print_end)(results[0])
+    print(f"\nWrote {', '.join(path.name for path in paths)} in {folder}")
+    for path in paths:
+        if path.suffix == ".html":
+            print(f"Report: {path}")
+    return results[0]

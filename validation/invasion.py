@@ -1,0 +1,277 @@
+"""The chance that a few founders establish among residents at their stochastic equilibrium."""
+
+import math
+import numbers
+from collections import Counter
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ibm.engines import ensemble
+from ibm.engines.ensemble import Arrival, Execution
+from ibm.engines.protocol import ESTABLISHED, LOST, UNDECIDED
+from ibm.model import schedule
+from ibm.model.binding import Binding
+from ibm.model.community import Community
+from ibm.model.errors import InputError, RunError, shown
+from ibm.model.formula import Array
+from ibm.model.schema import Model, Run
+from meanfield.equilibrium import Equilibrium, burn_in_time, settle
+from meanfield.establishment import Prediction, predict
+from validation.bands import wilson
+from validation.study import Study, listed, stage
+
+BATCH = 2**18  # runs
+FIRST_BATCH = 1000  # of a study that runs to a precision
+FINEST_PRECISION = 2e-4
+KEPT_ARRIVALS = 100_000
+FOLLOWED = 10_000  # runs that go on past the threshold, for trajectories; fewer if they are costly
+FOLLOWING_WORK = 1e8  # individuals and steps
+QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """An experiment as the user asked for it. `run` holds its time limit and replicates."""
+
+    run: Run
+    founders: int  # individuals, whatever the size
+    threshold: float | None  # an abundance
+    burn_in: float | None
+    precision: float | None
+
+    @classmethod
+    def of(cls, model: Model, precision: float | None) -> "Protocol":
+        given, bind = model.invasion, Binding(model.parameters, "invasion")
+        if precision is not None and not (isinstance(precision, numbers.Real) and FINEST_PRECISION <= precision < 1):
+            raise InputError(
+                "precision", f"is {shown(precision)}. Give the interval's width, from {FINEST_PRECISION} to 1."
+            )
+        run = model.run.model_copy(update={"time": given.time, "replicates": given.replicates, "snapshots": 0})
+        schedule.steps_in(run.time, run, "invasion.time")
+        threshold = None if given.threshold is None else bind.positive("threshold", given.threshold)
+        burn_in = None if given.burn_in is None else bind.number("burn_in", given.burn_in, 0)
+        return cls(run, bind.count("founders", given.founders, 1e15), threshold, burn_in, precision)
+
+
+@dataclass(frozen=True)
+class Residents:
+    equilibrium: Equilibrium
+    burn_in: float
+
+    @classmethod
+    def of(cls, community: Community, protocol: Protocol) -> "Residents":
+        """Those that start at 0 are given some abundance, since a resident is there by definition."""
+        founders = [replace(s.founders, abundance=s.founders.abundance or 1.0) for s in community.species]
+        equilibrium = settle(community.founded_by(founders), protocol.run)
+        if not (equilibrium.bounded and equilibrium.abundance.any()):
+            return cls(equilibrium, 0)
+        given = protocol.burn_in
+        return cls(equilibrium, burn_in_time(community, protocol.run, equilibrium) if given is None else given)
+
+
+@dataclass
+class Tally:
+    """Runs by outcome and by the steps that it took. Those whose residents had died out are set aside."""
+
+    steps: dict[int, Counter[int]] = field(
+        default_factory=lambda: {k: Counter() for k in (ESTABLISHED, LOST, UNDECIDED)}
+    )
+    started: int = 0
+    arrivals: list[Array] = field(default_factory=list)
+
+    def count(self, outcome: int) -> int:
+        return self.steps[outcome].total()
+
+    @property
+    def counted(self) -> int:
+        return sum(map(self.count, self.steps))
+
+    def interval(self) -> tuple[float, float]:
+        low, high = wilson(self.count(ESTABLISHED), self.counted) if self.counted else (0, 1)
+        return float(low), float(high)
+
+    def times(self, outcome: int, rescale: int) -> dict[str, float] | None:
+        if not self.steps[outcome]:
+            return None
+        steps, counts = np.array(sorted(self.steps[outcome].items())).T
+        found = steps[np.searchsorted(np.cumsum(counts), np.array(QUANTILES) * counts.sum())] / rescale
+        names = "q05", "q25", "median", "q75", "q95"
+        return {"mean": float(steps @ counts / counts.sum() / rescale), **dict(zip(names, found.tolist(), strict=True))}
+
+
+class Experiment:
+    """The last species of the community invades the others."""
+
+    def __init__(self, community: Community, protocol: Protocol, residents: Residents | None) -> None:
+        self.protocol, self.run, self.notes = protocol, protocol.run, list[str]()
+        schedule.check_scaling(community, self.run)
+        self.weight, self.residents = schedule.weight(self.run), residents and residents.equilibrium
+        if self.residents and not self.residents.bounded:
+            raise InputError("competition.strength", "the residents grow without bound. Give them competition.")
+        invader = replace(community.species[-1].founders, abundance=protocol.founders * self.weight)
+        self.community = community.founded_by([*(self.residents.founders if self.residents else []), invader])
+        self.held = self.residents.abundance > 0 if self.residents else np.zeros(0, bool)
+        if not self.held.all():
+            absent = [name for name, held in zip(community.names, self.held, strict=False) if not held]
+            self.notes.append(f"Left out, as they do not persist in the limit: {listed(absent)}.")
+        if self.residents and not self.residents.steady:
+            self.notes.append("The residents' limit does not come to rest; the prediction uses its average.")
+        self.joint = settle(self.community, self.run)
+        self.threshold = protocol.threshold or self._default_threshold()
+        count = math.ceil(self.threshold / self.weight * (1 - 1e-12))
+        if count <= protocol.founders:
+            raise InputError(
+                "invasion.threshold", f"the founders' abundance, {invader.abundance:g}, reaches it. Raise it."
+            )
+        burn_in = schedule.steps_in(residents.burn_in, self.run, "invasion.burn_in") if residents else 0
+        self.arrival = Arrival(burn_in, count)
+
+    def _default_threshold(self) -> float:
+        start = self.protocol.founders * self.weight
+        if start < self.joint.abundance[-1] / 2 < math.inf:
+            return float(self.joint.abundance[-1] / 2)
+        reason = "The limit gives the invader no equilibrium above twice its founders, so the threshold is"
+        if self.held.any():
+            alone = settle(self.community.only([self.held.size]), self.run).abundance[0]
+            if start < alone / 2 < math.inf:
+                self.notes.append(f"{reason} half its equilibrium without the residents.")
+                return float(alone / 2)
+        count = max(100, 10 * self.protocol.founders)
+        self.notes.append(f"{reason} {count:,} individuals.")
+        return count * self.weight
+
+    def prediction(self) -> Prediction | None:
+        goal = self.joint.founders[-1].mean if 0 < self.joint.abundance[-1] < math.inf else None
+        return predict(self.community, self.run, self.residents, goal)
+
+    def _has_residents(self, abundance: Array) -> np.ndarray:
+        return abundance[:, :-1].any(axis=1) | (not self.held.any())
+
+    def tally(self, execution: Execution) -> Tally:
+        """Batches depend on the counts so far and never on threads, so a precision run is reproducible too."""
+        tally, precision = Tally(), self.protocol.precision
+        target = self.run.replicates if precision is None else FIRST_BATCH
+        while tally.started < target:
+            batch = range(tally.started, min(target, tally.started + max(1, BATCH * 2 // len(self.community.species))))
+            part = stage(execution, batch.start / target, batch.stop / target)
+            outcomes, steps, abundance = ensemble.invade(self.community, self.run, self.arrival, batch, part)
+            kept = self._has_residents(abundance)
+            for outcome, counter in tally.steps.items():
+                values, counts = np.unique(steps[kept & (outcomes == outcome)], return_counts=True)
+                counter.update(dict(zip(values.tolist(), counts.tolist(), strict=True)))
+            if tally.started < KEPT_ARRIVALS:
+                tally.arrivals.append(abundance[kept, :-1][:KEPT_ARRIVALS])
+            tally.started, (low, high) = batch.stop, tally.interval()
+            if precision is not None and tally.started == target and tally.counted and high - low > precision:
+                target = math.ceil(target * min(10, 1.02 * ((high - low) / precision) ** 2))
+        return tally
+
+    def estimates(self, tally: Tally) -> dict[str, Any]:
+        prediction, (low, high) = self.prediction(), tally.interval()
+        return {
+            "probability": tally.count(ESTABLISHED) / tally.counted if tally.counted else math.nan,
+            "low": low,
+            "high": high,
+            "replicates": tally.counted,
+            "predicted": prediction.probability(self.protocol.founders) if prediction else math.nan,
+            "growth_factor": prediction.growth_factor if prediction else math.nan,
+            "established": tally.count(ESTABLISHED),
+            "lost": tally.count(LOST),
+            "undecided": tally.count(UNDECIDED),
+            "residents_lost": tally.started - tally.counted,
+            "threshold": self.threshold,
+        }
+
+    def trajectories(self, tally: Tally, execution: Execution) -> xr.Dataset:
+        """The first runs again, followed past the threshold. Where growth has no bound they stay at it."""
+        times = tally.times(ESTABLISHED, 1) or tally.times(LOST, 1) or {"q95": math.inf}
+        steps = int(min(max(2 * times["q95"], 20), self.run.time * self.run.rescale))
+        every = math.ceil(steps / 100)
+        bounded = self.joint.bounded
+        arrival = Arrival(self.arrival.burn_in) if bounded else self.arrival
+        crowd = self.joint.abundance.sum() / self.weight if bounded else arrival.threshold
+        cost = (steps + arrival.burn_in) * ensemble.step_cost(self.community, self.run, crowd)
+        count = int(min(tally.started, FOLLOWED, max(100, FOLLOWING_WORK / cost), 2e4 / len(self.community.species)))
+        timing = {"time": steps / self.run.rescale, "record_every": every / self.run.rescale, "replicates": count}
+        data = ensemble.simulate(self.community, self.run.model_copy(update=timing), execution, arrival)
+        kept = self._has_residents(data.abundance.values[:, 0])
+        abundance, trait = data.abundance.values[kept], data["mean"].values[kept, :, -1]
+        invader = abundance[..., -1]
+        reached = np.fmax.reduce(invader, axis=1, initial=0) > (self.arrival.threshold - 0.5) * self.weight
+        abundance[..., -1] = np.where(np.isnan(invader), (reached * self.threshold)[:, None], invader)
+        columns = {
+            "abundance": (("quantile", "time", "species"), _quantiles(abundance)),
+            "established_abundance": (("quantile", "time"), _quantiles(abundance[reached, :, -1])),
+            "established_mean": (("quantile", "time"), _quantiles(trait[reached])),
+        }
+        coords = {"quantile": list(QUANTILES), "time": data.time.values, "species": self.community.names}
+        return xr.Dataset(columns, coords, {"followed": int(kept.sum())})
+
+
+def _quantiles(values: Array) -> Array:
+    found, any_value = np.full((len(QUANTILES), *values.shape[1:]), np.nan), (~np.isnan(values)).any(axis=0)
+    if any_value.any():
+        found[:, any_value] = np.nanquantile(values[:, any_value], QUANTILES, axis=0)
+    return found
+
+
+def _answer(found: dict[str, Any]) -> str:
+    digits = max(1, min(4, 1 - math.floor(math.log10(max(100 * (found["high"] - found["low"]), 1e-4)))))
+    share, low, high = (f"{found[key]:.{digits}%}" for key in ("probability", "low", "high"))
+    founders = f"{found['founders']:,} founder{'s' * (found['founders'] > 1)}"
+    answer = (
+        f"From {founders}, {found['invader']} establishes in {share} of {found['replicates']:,} runs "
+        f"(95% interval {low} to {high})"
+    )
+    if not math.isnan(found["predicted"]):
+        answer += f"; the branching process predicts {found['predicted']:.{digits}%}"
+    undecided = f" {found['undecided']:,} runs were undecided at t = {found['time_limit']:g}."
+    return f"{answer}.{undecided * bool(found['undecided'])}"
+
+
+def invade(community: Community, invader: str | None, protocol: Protocol, execution: Execution) -> Study:
+    last = len(community.species) - 1 if invader is None else community.index(invader, "invasion.invader")
+    others = [s for s in range(len(community.complete().species)) if s != last]
+    residents = Residents.of(community.only(others), protocol) if others else None
+    experiment = Experiment(community.only([*others, last]), protocol, residents)
+    tally, rescale = experiment.tally(stage(execution, 0, 0.9)), protocol.run.rescale
+    if not tally.counted:
+        raise RunError(
+            "The residents died out before the invader arrived, in every run. Raise size, or shorten burn_in."
+        )
+    found = experiment.estimates(tally)
+    notes = experiment.notes
+    if found["residents_lost"]:
+        notes.append(f"{found['residents_lost']:,} runs are set aside: their residents died out before the arrival.")
+    if found["undecided"]:
+        most = wilson(found["established"] + found["undecided"], found["replicates"])[1]
+        notes.append(f"If every undecided run established, the interval would reach {most:.1%}. A longer time decides.")
+    if math.isnan(found["predicted"]):
+        notes.append("Rates change in time, so there is no prediction. The burn-in holds them as they are at t = 0.")
+    elif found["predicted"] == 0 and found["established"]:
+        notes.append("Every line is predicted to die out in the end, so runs reach the threshold only for a while.")
+    data = experiment.trajectories(tally, stage(execution, 0.9, 1))
+    steps = sorted(tally.steps[ESTABLISHED].keys() | tally.steps[LOST].keys())
+    data = data.assign_coords(duration=np.array(steps, float) / rescale)
+    for name, outcome in (("established", ESTABLISHED), ("lost", LOST)):
+        data[name] = "duration", np.array([tally.steps[outcome][step] for step in steps], int)
+    if residents:
+        data = data.assign_coords(resident=experiment.community.names[:-1])
+        data["at_arrival"] = ("run", "resident"), np.concatenate(tally.arrivals)[:KEPT_ARRIVALS]
+    found |= {
+        "invader": community.names[last],
+        "residents": dict(
+            zip(experiment.community.names, residents.equilibrium.abundance if residents else [], strict=False)
+        ),
+        "founders": protocol.founders,
+        "burn_in": experiment.arrival.burn_in / rescale,
+        "time_limit": protocol.run.time,
+        "time_to_establishment": tally.times(ESTABLISHED, rescale),
+        "time_to_loss": tally.times(LOST, rescale),
+        "followed": data.attrs.pop("followed"),
+        "notes": notes,
+    }
+    return Study(data, {"answer": _answer(found), **found})
