@@ -176,7 +176,7 @@ def _invade(result: Result, found: Found) -> Iterator[Section]:
 
 def _pairs(result: Result, found: Found) -> Iterator[Section]:
     rows = [["Status", "Pairs"], *([status, f"{count:,}"] for status, count in found["statuses"].items() if count)]
-    text = [f"Cannot persist alone: {', '.join(found['cannot_persist'])}."] * bool(found["cannot_persist"])
+    text = [f"{name} cannot persist alone: it {reason}." for name, reason in found["cannot_persist"].items()]
     if undecided := sum(pair.get("undecided", 0) for pair in found["pairs"]):
         text.append(f"Runs undecided at t = {found['time_limit']:g}, over all pairs: {undecided:,}.")
     yield Section("Pairs", text, rows)

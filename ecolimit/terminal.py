@@ -67,7 +67,8 @@ def _print_findings(result: Result) -> None:
     first = next(sections(result))
     print(result.findings["answer"], end="\n\n")
     print_table(first.table)
-    print("".join(f"\n{text}" for text in first.text))
+    if first.text:
+        print("", *first.text, sep="\n")
 
 
 def carry_out(

@@ -158,6 +158,7 @@ class Broods:
         if community.trait_kernel:
             self.field = Crowding(lattice, np.zeros(len(lattice.axes)), 8.5 * self.phenotypes.sd.max())
         self._average: sparse.csr_array | None = None
+        self._kept: dict[int, sparse.csr_array] = {}
 
     def _brood(self, growth: Array) -> Array:
         return np.exp(np.minimum(growth / self.rescale, 600))
@@ -178,6 +179,9 @@ class Broods:
 
     def __call__(self, masses: Array, t: float) -> Array:
         if self._average is None or self._changes:
-            self._average = sparse.vstack([self._rows(s, t) for s in range(len(self.lattice.axes))], format="csr")
+            for s, population in enumerate(self.lattice.community.species):
+                if s not in self._kept or "t" in population.growth.formula.names:
+                    self._kept[s] = self._rows(s, t)
+            self._average = sparse.vstack(list(self._kept.values()), format="csr")
         self.phenotypes.check(masses)
         return np.maximum(self._average @ self._brood(-self.crowding(masses)), 0)  # interpolation can undershoot

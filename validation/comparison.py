@@ -46,8 +46,7 @@ class Gaps:
         gap, half = np.abs(self.gap[known]), (self.high - self.low)[known] / 2
         factor = (half / np.maximum(np.abs(gap - self.tolerance), 1e-9 * self.tolerance)) ** 2
         outside = gap > self.tolerance
-        fewest = max(MIN_REPLICATES / max(self.count[self.compared].min(initial=replicates), 1), 2)
-        needed = replicates * max(factor[outside].min() if outside.any() else factor.max(initial=0), fewest)
+        needed = replicates * max(factor[outside].min() if outside.any() else factor.max(initial=0), 2)
         digits = 10 ** max(0, math.floor(math.log10(needed)) - 1)
         return math.ceil(needed / digits) * digits if needed < 1e7 else None
 

@@ -137,7 +137,7 @@ def _answer(found: dict[str, Any]) -> str:
     within = f"within {100 * found['tolerance']:g}%"
     if found["holds_from"] is None:
         return f"{first} The limit is not shown to hold {within} at the largest {variable}."
-    return f"{first} The limit holds {within} from {variable} {found['holds_from']:g}."
+    return f"{first} The limit is shown to hold {within} from {variable} {found['holds_from']:g}."
 
 
 def converge(

@@ -175,6 +175,7 @@ class Experiment:
             "probability": tally.count(ESTABLISHED) / tally.counted if tally.counted else math.nan,
             "low": low,
             "high": high,
+            "high_with_undecided": wilson(tally.counted - tally.count(LOST), max(tally.counted, 1))[1].item(),
             "replicates": tally.counted,
             "predicted": prediction.probability(self.protocol.founders) if prediction else math.nan,
             "growth_factor": prediction.growth_factor if prediction else math.nan,
@@ -247,7 +248,7 @@ def invade(community: Community, invader: str | None, protocol: Protocol, execut
     if found["residents_lost"]:
         notes.append(f"{found['residents_lost']:,} runs are set aside: their residents died out before the arrival.")
     if found["undecided"]:
-        most = wilson(found["established"] + found["undecided"], found["replicates"])[1]
+        most = found["high_with_undecided"]
         notes.append(f"If every undecided run established, the interval would reach {most:.1%}. A longer time decides.")
     if math.isnan(found["predicted"]):
         notes.append("Rates change in time, so there is no prediction. The burn-in holds them as they are at t = 0.")

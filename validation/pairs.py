@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ibm.engines.ensemble import Execution
+from ibm.engines.ensemble import Execution, simulate
 from ibm.model.community import Community
 from ibm.model.errors import InputError
 from meanfield.establishment import predict
@@ -16,16 +16,30 @@ from validation.invasion import Experiment, Protocol, Residents
 from validation.study import Study, independent, stage
 
 MEASURED, MISSING, FAILS = "measured", "missing coefficient", "resident cannot persist"
-UNBOUNDED, DIES = "resident unbounded", "resident dies by chance"
+UNBOUNDED = "resident unbounded"
 MAX_SPECIES = 100
 POOR = 0.25  # a chance of establishing that is poor, for an invader that grows on average
-_NUMBERS = ("probability", "low", "high", "predicted", "growth_factor", "threshold")
+PILOT = 200  # runs that tell whether a resident lasts
+_NUMBERS = ("probability", "low", "high", "high_with_undecided", "predicted", "growth_factor", "threshold")
 _COUNTS = ("replicates", "established", "lost", "undecided", "residents_lost")
 
 
-def _pair(pair: Community, protocol: Protocol, residents: Residents, execution: Execution) -> dict[str, Any]:
-    found: dict[str, Any] = {"missing": pair.missing_pairs()}
+def _why_not(alone: Community, protocol: Protocol, residents: Residents, execution: Execution) -> str | None:
+    """Why a species is no resident: it declines in the limit, or chance ends most runs before an invader comes."""
     if not residents.equilibrium.abundance[0] > 0:
+        return "declines when rare"
+    if alone.missing_pairs() or not residents.burn_in:
+        return None
+    pilot = {"time": residents.burn_in, "record_every": residents.burn_in, "replicates": PILOT}
+    community = alone.at_time(0.0).founded_by(residents.equilibrium.founders)
+    data = simulate(community, protocol.run.model_copy(update=pilot), Execution(execution.threads))
+    lost = int(np.sum(data.abundance[:, -1] == 0))
+    return f"dies out by chance in {lost} of {PILOT} runs by t = {residents.burn_in:g}" if lost > PILOT / 2 else None
+
+
+def _pair(pair: Community, protocol: Protocol, residents: Residents | None, execution: Execution) -> dict[str, Any]:
+    found: dict[str, Any] = {"missing": pair.missing_pairs()}
+    if residents is None:
         return found | {"status": FAILS}
     if found["missing"]:
         if not np.isnan(pair.strength[:, 0]).any() and residents.equilibrium.bounded:  # all that a rare invader meets
@@ -37,7 +51,7 @@ def _pair(pair: Community, protocol: Protocol, residents: Residents, execution: 
         return found | {"status": UNBOUNDED}
     experiment = Experiment(pair, protocol, residents)
     found |= experiment.estimates(experiment.tally(execution)) | {"notes": experiment.notes}
-    return found | {"status": MEASURED if found["replicates"] else DIES}
+    return found | {"status": MEASURED if found["replicates"] else FAILS}
 
 
 def invade_pairs(community: Community, protocol: Protocol, execution: Execution) -> Study:
@@ -47,23 +61,27 @@ def invade_pairs(community: Community, protocol: Protocol, execution: Execution)
     # Whether a species persists alone does not depend on its own coefficient, so any stands in for a missing one.
     filled = replace(community, strength=np.nan_to_num(community.strength, nan=1.0))
     residents = [Residents.of(filled.only([r]), protocol) for r in range(count)]
+    reasons = [_why_not(community.only([r]), protocol, residents[r], execution) for r in range(count)]
     order = list(itertools.permutations(range(count), 2))
     runs = independent([protocol.run] * len(order))
     rows, status = [], np.full((count, count), "", object)
     tables = {name: np.full((count, count), math.nan) for name in _NUMBERS + _COUNTS}
     for k, (r, i) in enumerate(order):
         own = replace(protocol, run=runs[k])
-        row = _pair(community.only([r, i]), own, residents[r], stage(execution, k / len(order), (k + 1) / len(order)))
+        part = stage(execution, k / len(order), (k + 1) / len(order))
+        row = _pair(community.only([r, i]), own, None if reasons[r] else residents[r], part)
         status[r, i] = row["status"]
         for name in tables.keys() & row.keys():
             tables[name][r, i] = row[name]
-        poor = row["status"] == MEASURED and row["growth_factor"] > 1 and row["high"] < POOR
+        poor = row["status"] == MEASURED and row["growth_factor"] > 1 and row["high_with_undecided"] < POOR
         rows.append({"resident": names[r], "invader": names[i], **row, "poor_chance": poor})
 
     axes = "resident", "invader"
     data = xr.Dataset({name: (axes, table) for name, table in tables.items()}, dict.fromkeys(axes, names))
     data["status"] = axes, status.astype(str)
-    data["poor_chance"] = (data.growth_factor > 1) & (data.high < POOR)
+    unknown = np.isnan(community.strength)
+    data["missing_coefficient"] = axes, unknown | unknown.T | np.logical_or.outer(np.diag(unknown), np.diag(unknown))
+    data["poor_chance"] = (data.growth_factor > 1) & (data.high_with_undecided < POOR)
     measured = [row for row in rows if row["status"] == MEASURED]
     growing, poor_count = sum(row["growth_factor"] > 1 for row in measured), sum(row["poor_chance"] for row in rows)
     answer = (
@@ -71,7 +89,7 @@ def invade_pairs(community: Community, protocol: Protocol, execution: Execution)
         f"{poor_count} of those its chance from {protocol.founders:,} founder{'s' * (protocol.founders > 1)} is "
         f"below {POOR:.0%}."
     )
-    kinds = {kind: int(np.sum(status == kind)) for kind in (MEASURED, MISSING, FAILS, UNBOUNDED, DIES)}
-    failing = [name for name, alone in zip(names, residents, strict=True) if not alone.equilibrium.abundance[0] > 0]
+    kinds = {kind: int(np.sum(status == kind)) for kind in (MEASURED, MISSING, FAILS, UNBOUNDED)}
+    failing = {name: reason for name, reason in zip(names, reasons, strict=True) if reason}
     settings = {"founders": protocol.founders, "time_limit": protocol.run.time, "poor_below": POOR}
     return Study(data, {"answer": answer, "statuses": kinds, "cannot_persist": failing, **settings, "pairs": rows})

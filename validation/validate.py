@@ -83,13 +83,15 @@ class _Validation:
 
     def _advice(self, checks: dict[str, Gaps]) -> tuple[int | None, str]:
         open_checks = [gaps for gaps in checks.values() if gaps.verdict == INCONCLUSIVE]
-        if any(np.any(gaps.compared & (gaps.count < min(MIN_REPLICATES, self.run.replicates))) for gaps in open_checks):
+        if self.run.replicates < MIN_REPLICATES:
+            return None, f"Nothing agrees on fewer than {MIN_REPLICATES} replicates. Use more."
+        if any(np.any(gaps.compared & (gaps.count < MIN_REPLICATES)) for gaps in open_checks):
             return None, "Too few runs keep every species alive. More replicates or a larger size would decide it."
         needs = [gaps.replicates_needed(self.run.replicates) for gaps in open_checks]
         if None in needs:
             return None, "The gap is about as large as the tolerance. Another size or tolerance would decide it."
         needed = max(need or 0 for need in needs)
-        return needed, f"About {needed:,} replicates would decide it, if the gap stays as it is."
+        return needed, f"About {needed:,} replicates would decide it if the gap stays as it is, or a larger size."
 
     def compare(self, name: str, limit: Array) -> tuple[dict[str, Any], dict[str, Array]]:
         failure = self.solutions.failures.get(name)

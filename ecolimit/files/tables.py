@@ -22,6 +22,7 @@ from ibm.model.errors import InputError, shown, suggestion
 from ibm.model.formula import Array
 
 HEADER_WITHIN = 100  # rows
+_WORD = re.compile(r"[\d\s.,+-]*[^\d\s.,+-]")
 MAX_CELLS = 20_000_000
 FORMULA_STARTS = ("=", "+", "-", "@")  # a spreadsheet runs such a cell, unless an apostrophe comes first
 
@@ -119,10 +120,10 @@ def _sheets(content: bytes, name: str, field: str) -> dict[str, list[Row]]:
 
 
 def _header_of(rows: Iterable[Row], expected: set[str]) -> tuple[int, int, int]:
-    """The most headings that a row shows; if none, its number of cells; and minus its place."""
+    """The most headings that a row shows; its cells that are not numbers; and minus its place."""
     scores = [(0, 0, 0)]
     for place, (_, cells) in enumerate(itertools.islice(rows, HEADER_WITHIN)):
-        shown_here, filled = len(expected & set(map(key, cells))), sum(cell != "" for cell in cells)
+        shown_here, filled = len(expected & set(map(key, cells))), sum(bool(_WORD.match(str(cell))) for cell in cells)
         scores.append((shown_here, filled, -place))
     return max(scores, key=lambda score: (score[0], min(score[1], 2) if score[0] else score[1], score[2]))
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from matplotlib.ticker import NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from ecolimit.plots.style import GREY, INK, PALE, Figure, colour, legend, panels
 from ecolimit.result import Result
@@ -62,6 +62,10 @@ def draw(result: Result) -> Figure:
         each.set(xscale="log", ylabel="Wasserstein distance (relative)", ylim=(0, None))
         each.set_title("total abundance at the end", fontsize=10)
     for each in axes[0]:
+        if each.get_yscale() == "log":
+            each.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        each.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:.3g}%"))
+        each.yaxis.set_minor_formatter(NullFormatter())
         each.set_xlabel(variable.capitalize())
         each.set_xticks(x, [f"{value:g}" for value in x])
         each.xaxis.set_minor_formatter(NullFormatter())

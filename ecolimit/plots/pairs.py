@@ -1,13 +1,15 @@
 """The chance of establishing, for every resident and invader."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.patches import Patch, Rectangle
 
 from ecolimit.plots.style import GREY, INK, PALE, Figure, colour, legend, name_cells, panels
 from ecolimit.result import Result
-from validation.pairs import DIES, FAILS, MISSING, UNBOUNDED
+from validation.pairs import FAILS, MISSING, UNBOUNDED
 
-MARKS = {MISSING: (PALE, ""), FAILS: ("white", "////"), DIES: ("white", "...."), UNBOUNDED: ("white", "xxxx")}
+MARKS = {MISSING: (PALE, ""), FAILS: ("white", "////"), UNBOUNDED: ("white", "xxxx")}
 
 
 def draw(result: Result) -> Figure:
@@ -26,11 +28,13 @@ def draw(result: Result) -> Figure:
         elif count <= 8 and r != i:
             shade = INK if chance[r, i] > 0.6 * image.get_clim()[1] else "white"
             grid.text(i, r + 0.25, f"{chance[r, i]:.1%}", ha="center", va="center", color=shade, fontsize=8)
-    dots = {"color": colour(1), "mec": "white", "mew": 0.6, "ms": 5}
+    dots: dict[str, Any] = {"color": colour(1), "mec": "white", "mew": 0.6, "ms": 5}
     if poor.any():
         entries[f"grows on average, chance below {found['poor_below']:.0%}"] = grid.plot(
             *np.nonzero(poor.T), "o", **dots
         )[0]
+    if (open_ended := (result.undecided > 0.05 * result.replicates).values).any():
+        entries["over 5% undecided"] = grid.plot(*np.nonzero(open_ended.T), "s", color="white", mec=INK, ms=5)[0]
     name_cells(grid, result.resident.values, result.invader.values)
     grid.set(xlabel="Invader", ylabel="Resident")
     factors = result.growth_factor.values

@@ -188,8 +188,8 @@ def _new_output(replicates: int, records: int, snapshots: int, species: int) -> 
 def simulate(
     community: Community,
     run: Run,
-    execution: Execution = Execution(),  # noqa: B008
-    arrival: Arrival = Arrival(),  # noqa: B008
+    execution: Execution = Execution(),
+    arrival: Arrival = Arrival(),
     engine: EngineType | None = None,
 ) -> xr.Dataset:
     """Summaries and samples of every replicate. Time starts at the arrival, and records after a stop are missing."""
@@ -227,7 +227,7 @@ def invade(
     run: Run,
     arrival: Arrival,
     replicates: range,
-    execution: Execution = Execution(),  # noqa: B008
+    execution: Execution = Execution(),
     engine: EngineType | None = None,
 ) -> tuple[NDArray[np.int64], NDArray[np.int64], NDArray[np.float64]]:
     """For each replicate: the outcome, the steps from arrival to it, and every species' abundance at arrival."""

@@ -1,0 +1,134 @@
+"""Clonal generations with W = exp(0.5 - 0.05 z**2 - 0.5 crowding), through the public API with every step recorded.
+
+`branching`: crowding is the count over the founders. `niche`: the same through a Gaussian kernel of variance 0.25.
+"""
+
+import functools
+import resource
+import shutil
+import subprocess
+import sys
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+
+import numpy as np
+
+import ecolimit as el
+from benchmarks.timing import Row, best, check_same
+
+STEPS = 20
+Outcome = tuple[float, float, float]  # individuals summed over steps; the last count over the founders; the variance
+
+
+def model(niche: bool) -> el.Model:
+    species = el.Species(
+        name="clone",
+        growth="0.5 - 0.05 * z**2",
+        offspring_variance=3,
+        environmental_variance=0.1,
+        inheritance=el.Inheritance(mutation_variance=0.01),
+        initial=el.Initial(abundance=1, mean=0, variance=0.25),
+    )
+    kernel = {"kernel": "gaussian", "variance": 0.25} if niche else {}
+    return el.Model(life_cycle="generations", species=[species], competition=el.Competition(strength=0.5, **kernel))
+
+
+def ours(founders: int, niche: bool, threads: int, steps: int = STEPS, replicates: int = 1) -> Outcome:
+    run = el.simulate(model(niche), size=founders, time=steps, replicates=replicates, threads=threads)
+    return (
+        float(run.abundance[:, :-1].sum()) * founders,
+        float(run.abundance[:, -1].mean()),
+        float(run.variance[:, -1].mean()),
+    )
+
+
+def with_numpy(founders: int, niche: bool) -> Outcome:
+    rng, work, spacing = np.random.default_rng(1), 0, 0.02
+    values, kernel = rng.normal(0, 0.5, founders), np.exp(-2 * (np.arange(-125, 126) * spacing) ** 2)
+    for _ in range(STEPS):
+        work += values.size
+        traits, rivals = values + rng.normal(0, 0.1**0.5, values.size), values.size
+        if niche:
+            cells = ((traits - traits.min()) / spacing).astype(np.intp)
+            rivals = np.convolve(np.bincount(cells), kernel)[125:][cells] - 1
+        mean = np.exp(0.5 - 0.05 * traits * traits - 0.5 / founders * rivals)
+        values = np.repeat(values, rng.negative_binomial(mean * mean / (3 - mean), mean / 3))
+        values += rng.normal(0, 0.1, values.size)
+    return work, values.size / founders, float(values.var())
+
+
+def with_slim(founders: int) -> tuple[float, Outcome]:
+    """The seconds that SLiM measures around its steps, and the outcome of `niche`."""
+    script = Path(__file__).with_name("niche.slim")
+    arguments = ["slim", "-s", "1", "-d", f"FOUNDERS={founders}", "-d", f"STEPS={STEPS}", str(script)]
+    seconds, work, count, variance = map(float, subprocess.check_output(arguments, text=True).split()[-4:])
+    return seconds, (work, count / founders, variance)
+
+
+def _cost(timed: tuple[float, Outcome]) -> float:
+    return 1e9 * timed[0] / timed[1][0]
+
+
+def _check(what: str, first: Outcome, second: Outcome, founders: int) -> None:
+    """Drift moves a variance by about sqrt(2 V steps / N) of itself; four times that is allowed."""
+    for k in (1, 2):
+        check_same(what, first[k], second[k], 4 * first[k] * (2 * 3 * STEPS / founders) ** 0.5)
+
+
+def branching() -> Iterator[Row]:
+    ours(1000, False, 1)
+    jobs = {f"{n} thread{'s' * (n > 1)}": functools.partial(ours, 10**6, False, n) for n in (1, 2)}
+    timed = best(jobs | {"numpy": lambda: with_numpy(10**6, False)})
+    for name, target in zip(jobs, (8, 14), strict=True):
+        _check("branching", timed[name][1], timed["numpy"][1], 10**6)
+        own, peer = _cost(timed[name]), _cost(timed["numpy"])
+        yield Row(f"`branching`, 1e6, {name}: times NumPy", f"{own:.1f} ns against {peer:.0f} ns", peer / own, target)
+
+
+def _bytes_each(founders: int) -> float:
+    def peak() -> int:
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+    ours(1000, False, 2)
+    before = peak()
+    ours(founders, False, 2)
+    return (peak() - before) / founders
+
+
+def memory() -> Iterator[Row]:
+    ours(1000, False, 1)  # compiling would raise the peak before the run
+    for power in (6, 7):
+        with ProcessPoolExecutor(1, get_context("forkserver")) as fresh:
+            used = fresh.submit(_bytes_each, 10**power).result()
+        yield Row(
+            f"`branching`, 1e{power}: bytes per individual", "rise in peak resident memory", used, 48, at_most=True
+        )
+
+
+def niche() -> Iterator[Row]:
+    ours(1000, True, 1)
+    jobs = {f"1e{power}": functools.partial(ours, 10**power, True, 1) for power in (4, 5, 6, 7)}
+    timed = best(jobs | {"numpy": lambda: with_numpy(10**6, True)}, rounds=3)
+    costs = {name: _cost(found) for name, found in timed.items()}
+    own = [costs[name] for name in jobs]
+    yield Row(
+        "`niche`, 1e4 to 1e7: dearest over cheapest",
+        ", ".join(f"{c:.1f}" for c in own) + " ns",
+        max(own) / min(own),
+        2,
+        True,
+    )
+    _check("niche", timed["1e6"][1], timed["numpy"][1], 10**6)
+    measured = f"{costs['1e6']:.1f} ns against {costs['numpy']:.0f} ns"
+    yield Row("`niche`, 1e6: times NumPy", measured, costs["numpy"] / costs["1e6"], 5)
+    if shutil.which("slim"):
+        slim = with_slim(10**4)
+        _check("niche in SLiM", timed["1e4"][1], slim[1], 10**4)
+        yield Row(
+            "`niche`, 1e4: times SLiM",
+            f"{costs['1e4']:.1f} ns against {_cost(slim):,.0f} ns",
+            _cost(slim) / costs["1e4"],
+            2000,
+        )

@@ -1,0 +1,41 @@
+"""What every experiment shares: its options, and the saving of each figure beside its numbers."""
+
+import argparse
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00")
+Drawn = tuple[Figure, pd.DataFrame]
+
+
+def panels(rows: int, columns: int, **options: Any) -> tuple[Figure, Any]:
+    figure = Figure((4.4 * columns, 3.2 * rows), layout="constrained")
+    axes = figure.subplots(rows, columns, **options)
+    for each in figure.axes:
+        each.spines[["top", "right"]].set_visible(False)
+        each.set_prop_cycle(color=COLOURS)
+    return figure, axes
+
+
+def main(name: str, about: str | None, figures: Sequence[Callable[[bool], Drawn]]) -> None:
+    """Each function of `figures` takes `quick`, and gives its name to a picture and a table."""
+    parser = argparse.ArgumentParser(f"python -m experiments.{name}", description=about)
+    parser.add_argument("--quick", action="store_true", help="a small version that takes seconds")
+    parser.add_argument("--only", choices=[make.__name__ for make in figures], help="one figure")
+    parser.add_argument("--out", type=Path, default=Path("results", name))
+    parser.add_argument("--overwrite", action="store_true")
+    given = parser.parse_args()
+    chosen = {given.out / make.__name__: make for make in figures if given.only in (None, make.__name__)}
+    for path in (stem.with_suffix(suffix) for stem in chosen for suffix in (".png", ".csv")):
+        if path.exists() and not given.overwrite:
+            parser.error(f"{path} exists. Choose another --out, or pass --overwrite.")
+    given.out.mkdir(parents=True, exist_ok=True)
+    for stem, make in chosen.items():
+        figure, table = make(given.quick)
+        figure.savefig(stem.with_suffix(".png"), dpi=130)
+        table.to_csv(stem.with_suffix(".csv"), index=False)
+        print(f"Wrote {stem}.png and .csv")

@@ -1,0 +1,38 @@
+import importlib
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from experiments import common
+
+# The outcome that each quick figure has to show.
+OUTCOMES = {
+    "rescaling.sample_paths": lambda t: (
+        set(t.rescale) == {1, 5, 20} and t[t.time == 10].abundance.between(200, 700).all()
+    ),
+    "diffuse_coevolution.dynamics": lambda t: t[t.time == 50].groupby("c").abundance.sum().is_monotonic_decreasing,
+    "diffuse_coevolution.joint_distribution": lambda t: t.groupby("c").competition.median().is_monotonic_increasing,
+    "diffuse_coevolution.covariances": lambda t: t.quadratic_gradient.min() >= 0 > t.absolute_linear_gradient.min(),
+    "diffuse_coevolution.correlation": lambda t: t.correlation.abs().le(1).all() and t.variance_ratio.gt(0).all(),
+    "plant_variation.nonlinear_averaging": lambda t: list(t.seeds_with / t.seeds_without > 1 + 1e-9) == [0, 0, 1, 1],
+    "plant_variation.sensitivity": lambda t: (
+        t[t.case == "both vary"].worse.is_monotonic_decreasing and t.worse.max() > 1
+    ),
+    "plant_variation.coefficients": lambda t: t.resident[0] > t.resident[1] and t.growth_factor[0] > t.growth_factor[1],
+    "plant_variation.niches": lambda t: t.combined.is_monotonic_decreasing and (t.combined > t.means_only)[1:].all(),
+    "invasion.varied_fecundity": lambda t: t.low[0] > t.high[1],
+    "invasion.evolutionary_rescue": lambda t: t.growth_factor[1] < 1 and t.low[1] > 0,
+}
+
+
+@pytest.mark.parametrize("name", OUTCOMES)
+def test_quick_mode_shows_the_outcome(name, tmp_path, monkeypatch):
+    script, figure = name.split(".")
+    figures = importlib.import_module(f"experiments.{script}").FIGURES
+    assert {f"{script}.{each.__name__}" for each in figures} <= OUTCOMES.keys()
+    monkeypatch.setattr(sys, "argv", ["", "--quick", "--only", figure, "--out", str(tmp_path)])
+    common.main(script, "", figures)
+    assert (tmp_path / f"{figure}.png").exists()
+    assert np.all(OUTCOMES[name](pd.read_csv(tmp_path / f"{figure}.csv")))
