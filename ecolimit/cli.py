@@ -103,7 +103,7 @@ def solve(
 def validate(
     scenario: o.Scenario,
     limit: Annotated[list[str] | None, typer.Option(help="Repeatable. Default: every limit without noise.")] = None,
-    against: Annotated[Path | None, typer.Option(metavar="FILE", help="Your own table, laid out as summary.csv.")] = None,
+    against: Annotated[Path | None, typer.Option(metavar="FILE", help="Your own table, like summary.csv.")] = None,
     require: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Exit with 1 unless this agrees.")] = None,
     tolerance: o.Tolerance = 0.05, set_: o.Set = None, time: o.Time = None, size: o.Size = None,
     rescale: o.Rescale = None, replicates: o.Replicates = None, seed: o.Seed = None,
@@ -178,7 +178,7 @@ def import_plants(
     alpha: Annotated[Path, typer.Argument(help="The competition matrix: a row for each species affected.")],
     out: Annotated[str, typer.Option(metavar="FILE", help="The scenario to write; - is standard output.")],
     species: Annotated[str | None, typer.Option(metavar="A,B", help="Default: all.")] = None,
-    fill: Annotated[str | None, typer.Option(help="For NA: mean, zero, a number, or keep (for invade --pairs).")] = None,
+    fill: Annotated[str | None, typer.Option(help="For NA: mean, zero, a number, or keep.")] = None,
     seeds: Annotated[float, typer.Option(help="Of each species at the start.")] = 100,
     overwrite: o.Overwrite = False,
 ) -> None:

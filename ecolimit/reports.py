@@ -72,7 +72,8 @@ def _shape(found: Found | None) -> list[str]:
         "inconclusive": "may or may not be normal",
     }
     parts = [
-        f"{name.replace('_', ' ')} {_number(one['value'], 2)} ({_range(one, lambda v: _number(v, 2))}; tolerance {one['tolerance']})"
+        f"{name.replace('_', ' ')} {_number(one['value'], 3)} "
+        f"({_range(one, lambda v: _number(v, 3))}; tolerance {one['tolerance']})"
         for name in ("skewness", "excess_kurtosis")
         for one in [found[name]]
     ]

@@ -95,7 +95,7 @@ class Result(xr.Dataset):
         axes = [axis for axis in self._kind.table if axis in data.dims]
         data = data.drop_dims([axis for axis in data.dims if axis not in axes])
         if not axes:
-            return pd.DataFrame([{name: value.item() for name, value in data.variables.items()}])
+            return pd.DataFrame([{name: value.values.item() for name, value in data.variables.items()}])
         frame = data.to_dataframe(axes).reset_index()
         if self._kind is _SERIES and "abundance" in frame:  # a run that stopped early has no rows after that
             frame = frame.dropna(subset="abundance").reset_index(drop=True)
@@ -127,7 +127,13 @@ def new_result(
     attrs |= {"options": json.dumps(as_json(options)), "versions": _versions()}
     if findings is not None:
         attrs["findings"] = json.dumps(as_json(findings), allow_nan=False)
-    return Result(data.data_vars, data.coords, attrs)
+    return _as_result(data, attrs)
+
+
+def _as_result(data: xr.Dataset, attrs: Mapping[Any, Any]) -> Result:
+    result = data.assign_attrs(attrs)
+    result.__class__ = Result  # building one from the variables would align them all again
+    return result  # type: ignore[return-value]
 
 
 def provenance(result: Result) -> dict[str, Any]:
@@ -187,7 +193,7 @@ def open(path: PathLike) -> Result:
         data = xr.Dataset()
     _check_stored(data.attrs, path)
     attrs = {name: value.item() if hasattr(value, "item") else value for name, value in data.attrs.items()}
-    return Result(data.data_vars, data.coords, attrs)
+    return _as_result(data, attrs)
 
 
 def recorded_scenario(path: Path) -> str:

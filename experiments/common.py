@@ -17,6 +17,7 @@ def panels(rows: int, columns: int, **options: Any) -> tuple[Figure, Any]:
     axes = figure.subplots(rows, columns, **options)
     for each in figure.axes:
         each.spines[["top", "right"]].set_visible(False)
+        each.locator_params(axis="x", nbins=6)
         each.set_prop_cycle(color=COLOURS)
     return figure, axes
 

@@ -122,7 +122,7 @@ def _attempt(community: Community, run: Run, axes: list[Axis], stepper: Stepper)
     times = schedule.record_times(run, replicates * len(axes))
     snapshots = schedule.snapshot_records(run, times)
     masses, advance = np.repeat(lattice.start[:, None], replicates, axis=1), stepper(lattice, run, survey)
-    rows, profiles = np.full((times.size, len(schedule.SUMMARIES), len(axes), replicates), np.nan), []
+    rows, profiles = np.full((times.size, len(schedule.SUMMARIES), len(axes), replicates), np.nan), list[list[Array]]()
 
     def dataset() -> xr.Dataset:
         columns = dict(zip(schedule.SUMMARIES, rows.transpose(1, 3, 0, 2), strict=True))

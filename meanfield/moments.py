@@ -129,7 +129,7 @@ def solve_moments(community: Community, run: Run) -> xr.Dataset:
                     done, steps = reached, 0
         checked = np.unique(np.linspace(0, done - 1, 12).astype(int))
         refined = any(
-            [tendencies.averages.refine(states[k, 1], tendencies.sd(states[k, 2]), times[k]) for k in checked]
+            [tendencies.averages.refine(states[k, 1], tendencies.sd(states[k, 2]), float(times[k])) for k in checked]
         )
     states[:, 0], states[:, 2] = np.exp(np.minimum(states[:, 0], LOG_LARGEST)) * present, np.maximum(states[:, 2], 0)
     states[0, 0] = abundance
@@ -144,6 +144,9 @@ def solve_moment_sde(community: Community, run: Run) -> xr.Dataset:
     times = schedule.record_times(run, run.replicates * len(community.species))
     tendencies, rng, intensity = Tendencies(community), noise.generator(run), noise.intensity(community, run)
 
+    def rates_at(state: Array, t: float) -> tuple[Array, ...]:
+        return tendencies(state[0], state[1], state[2], t)
+
     def moved(state: Array, rates: tuple[Array, ...], dt: float) -> Array:
         abundance, mean, variance = state
         alive, gain = (abundance > 0) * dt, (abundance > 0) * tendencies.mutation * dt / 2
@@ -156,8 +159,8 @@ def solve_moment_sde(community: Community, run: Run) -> xr.Dataset:
         return float(np.max(speed, where=state[0] > 0, initial=0)) if state.max() < 1e100 else np.inf
 
     def flow(state: Array, t: float, dt: float) -> tuple[Array, float]:
-        middle = moved(state, tendencies(*state, t), dt / 2)
-        rates = tendencies(*middle, t + dt / 2)
+        middle = moved(state, rates_at(state, t), dt / 2)
+        rates = rates_at(middle, t + dt / 2)
         return moved(state, rates, dt), fastest(middle, rates)
 
     def shake(state: Array, dt: float) -> Array:
@@ -170,7 +173,7 @@ def solve_moment_sde(community: Community, run: Run) -> xr.Dataset:
 
     states = np.full((times.size, 3, run.replicates, len(community.species)), np.nan)
     states[0] = community.start()[:, None]
-    speed = fastest(states[0], tendencies(*states[0], 0.0))
+    speed = fastest(states[0], rates_at(states[0], 0.0))
     for k in range(1, times.size):
         tendencies.averages.refine(states[k - 1, 1, :8], tendencies.sd(states[k - 1, 2, :8]), times[k - 1])
         try:

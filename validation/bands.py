@@ -81,6 +81,13 @@ def band(values: Array, others: Array | None = None, miss: float = 0.05) -> Band
     return Band(*(array.reshape(shape) for array in (estimate, width, error, count)))
 
 
+def quantiles(values: Array, shares: Sequence[float]) -> Array:
+    """Over the first axis, leaving out missing values. Each is a value that occurred, or NaN if there is none."""
+    ordered = np.sort(values, axis=0) if len(values) else np.full((1, *values.shape[1:]), np.nan)
+    last = np.maximum((~np.isnan(ordered)).sum(axis=0) - 1, 0)
+    return np.take_along_axis(ordered, np.rint(np.multiply.outer(shares, last)).astype(int), axis=0)
+
+
 def wilson(successes: Array | int, trials: Array | int, miss: float = 0.05) -> tuple[Array, Array]:
     """Wilson's score interval for a proportion."""
     z2, share = ndtri(miss / 2) ** 2, np.divide(successes, trials)

@@ -80,7 +80,7 @@ def gaussianity(data: xr.Dataset, run: Run) -> dict[str, Any] | None:
     findings: dict[str, Any] = {}
     verdicts = []
     for k, (name, unit) in enumerate(SHAPE_TOLERANCE.items()):
-        gaps = Gaps(*(unit * a[..., k] for a in (found.estimate, low, high)), found.count[..., k], unit)
+        gaps = Gaps(unit * found.estimate[..., k], unit * low[..., k], unit * high[..., k], found.count[..., k], unit)
         at = gaps.worst
         verdicts.append(gaps.verdict)
         findings[name] = {"value": gaps.gap[at], "low": gaps.low[at], "high": gaps.high[at], "tolerance": unit}

@@ -20,14 +20,14 @@ from ibm.model.formula import Array
 from ibm.model.schema import Model, Run
 from meanfield.equilibrium import Equilibrium, burn_in_time, settle
 from meanfield.establishment import Prediction, predict
-from validation.bands import wilson
+from validation.bands import quantiles, wilson
 from validation.study import Study, listed, stage
 
 BATCH = 2**18  # runs
 FIRST_BATCH = 1000  # of a study that runs to a precision
 FINEST_PRECISION = 2e-4
 KEPT_ARRIVALS = 100_000
-FOLLOWED = 10_000  # runs that go on past the threshold, for trajectories; fewer if they are costly
+FOLLOWED = 4000  # runs that go on past the threshold, for trajectories; fewer if they are costly
 FOLLOWING_WORK = 1e8  # individuals and steps
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
@@ -108,7 +108,7 @@ class Experiment:
     def __init__(self, community: Community, protocol: Protocol, residents: Residents | None) -> None:
         self.protocol, self.run, self.notes = protocol, protocol.run, list[str]()
         schedule.check_scaling(community, self.run)
-        self.weight, self.residents = schedule.weight(self.run), residents and residents.equilibrium
+        self.weight, self.residents = schedule.weight(self.run), residents.equilibrium if residents else None
         if self.residents and not self.residents.bounded:
             raise InputError("competition.strength", "the residents grow without bound. Give them competition.")
         invader = replace(community.species[-1].founders, abundance=protocol.founders * self.weight)
@@ -148,7 +148,7 @@ class Experiment:
         return predict(self.community, self.run, self.residents, goal)
 
     def _has_residents(self, abundance: Array) -> np.ndarray:
-        return abundance[:, :-1].any(axis=1) | (not self.held.any())
+        return np.logical_or(abundance[:, :-1].any(axis=1), not self.held.any())
 
     def tally(self, execution: Execution) -> Tally:
         """Batches depend on the counts so far and never on threads, so a precision run is reproducible too."""
@@ -204,19 +204,12 @@ class Experiment:
         reached = np.fmax.reduce(invader, axis=1, initial=0) > (self.arrival.threshold - 0.5) * self.weight
         abundance[..., -1] = np.where(np.isnan(invader), (reached * self.threshold)[:, None], invader)
         columns = {
-            "abundance": (("quantile", "time", "species"), _quantiles(abundance)),
-            "established_abundance": (("quantile", "time"), _quantiles(abundance[reached, :, -1])),
-            "established_mean": (("quantile", "time"), _quantiles(trait[reached])),
+            "abundance": (("quantile", "time", "species"), quantiles(abundance, QUANTILES)),
+            "established_abundance": (("quantile", "time"), quantiles(abundance[reached, :, -1], QUANTILES)),
+            "established_mean": (("quantile", "time"), quantiles(trait[reached], QUANTILES)),
         }
         coords = {"quantile": list(QUANTILES), "time": data.time.values, "species": self.community.names}
         return xr.Dataset(columns, coords, {"followed": int(kept.sum())})
-
-
-def _quantiles(values: Array) -> Array:
-    found, any_value = np.full((len(QUANTILES), *values.shape[1:]), np.nan), (~np.isnan(values)).any(axis=0)
-    if any_value.any():
-        found[:, any_value] = np.nanquantile(values[:, any_value], QUANTILES, axis=0)
-    return found
 
 
 def _answer(found: dict[str, Any]) -> str:

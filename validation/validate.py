@@ -13,7 +13,7 @@ from ibm.model.schedule import OBSERVABLES, check_scaling
 from ibm.model.schema import Run
 from meanfield import limits
 from validation import distributions
-from validation.bands import MIN_REPLICATES, Sample, band, wilson
+from validation.bands import MIN_REPLICATES, Sample, band, quantiles, wilson
 from validation.comparison import AGREES, DIFFERS, INCONCLUSIVE, Gaps, combined, mean_gaps
 from validation.ladder import EQUATIONS, REMEDIES, SAMPLING, Solutions, cause_of
 from validation.scales import average, checked_tolerance, observed, scales
@@ -111,7 +111,7 @@ class _Validation:
             advice = f"It could not be solved to the end. {failure}"
         elif verdict == INCONCLUSIVE:
             needed, advice = self._advice(checks)
-        findings = {
+        findings: dict[str, Any] = {
             "verdict": verdict,
             "cause": cause,
             "advice": advice,
@@ -123,7 +123,7 @@ class _Validation:
         }
         if len(limit) > 1:
             findings |= {"replicates": len(limit), "distribution": self._in_distribution(limit, units)}
-        lower, upper = _quantiles(limit)
+        lower, upper = quantiles(limit, (0.05, 0.95))
         arrays = {"value": average(limit), "value_q05": lower, "value_q95": upper, "scale": units}
         return findings, arrays | {"gap": gaps.gap, "gap_low": gaps.low, "gap_high": gaps.high}
 
@@ -139,7 +139,7 @@ class _Validation:
 
     def dataset(self, arrays: dict[str, dict[str, Array]]) -> xr.Dataset:
         found = band(self.individuals)
-        lower, upper = _quantiles(self.individuals)
+        lower, upper = quantiles(self.individuals, (0.05, 0.95))
         own = {"individuals": self.mean, "individuals_q05": lower, "individuals_q95": upper}
         own |= {"individuals_low": self.mean - found.half_width, "individuals_high": self.mean + found.half_width}
         data = xr.Dataset(
@@ -162,12 +162,6 @@ class _Validation:
             return data
         stacked = xr.concat(list(shapes.values()), xr.DataArray(list(shapes), dims="limit", name="limit"), join="outer")
         return data.assign(stacked.reindex(limit=data.limit, snapshot=data.snapshot).data_vars)
-
-
-def _quantiles(values: Array) -> Array:
-    """The 5th and 95th percentiles over the replicates that have a value."""
-    ordered, last = np.sort(values, axis=0), np.maximum((~np.isnan(values)).sum(axis=0) - 1, 0)
-    return np.take_along_axis(ordered, np.rint([0.05 * last, 0.95 * last]).astype(int), axis=0)
 
 
 def _histograms(data: xr.Dataset, bins: int = 50) -> tuple[xr.DataArray, xr.DataArray]:

@@ -67,6 +67,6 @@ def read_against(source: Any, community: Community, times: Array) -> Array:
             f"has no row for {shown(community.names[s])} at time {times[-1]:g}, where the run ends. Add it to every "
             "replicate, or set --time to the table's last time."
         )
-    if skipped := int(np.isnan(found[..., 0]).any(axis=(0, 2))[1:].sum()):
+    if skipped := int(np.isnan(found[:, 1:, :, 0]).any(axis=(0, 2)).sum()):
         warn(f"{table.name} lacks {skipped} of the {times.size} recorded times, so the verdict covers only the rest.")
     return found

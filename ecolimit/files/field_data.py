@@ -11,7 +11,7 @@ from ecolimit.files.tables import Table, key, read_table
 from ibm.model.errors import InputError, shown, suggestion
 from ibm.model.formula import Array
 from ibm.model.resolve import resolve
-from ibm.model.schema import MAX_SPECIES, Model
+from ibm.model.schema import MAX_SPECIES, Competition, Initial, Model, Run, Species
 
 NAME_HEADINGS = ("species", "name", "code", "sp")
 RATES = {
@@ -60,7 +60,8 @@ def _matrix(table: Table, names: list[str], known: list[str]) -> tuple[Array, Ar
     values = np.array([table.numbers(k) for k in columns + rest]).T
     for i, j in np.argwhere(values[:, : len(names)] < 0):
         raise table.error(
-            f"gives {names[j]} a negative effect on {names[i]}, {values[i, j]:g}. This model has no facilitation: put 0 there."
+            f"gives {names[j]} a negative effect on {names[i]}, {values[i, j]:g}. "
+            "This model has no facilitation: put 0 there."
         )
     return values[:, : len(names)], values[:, len(names) :]
 
@@ -125,24 +126,18 @@ def import_plants(
     given, others = _matrix(matrix, names, known)
     strength = _filled(given, others, names, fill, matrix)
     gaps = [f"{names[j]} on {names[i]}" for i, j in np.argwhere(np.isnan(given) & ~np.isnan(strength))]
+    description = "Field estimates. In competition.strength, a row is the species affected and a column its competitor."
     model = Model(
         title=f"Annual plants: {', '.join(names) if len(names) <= 6 else f'{len(names)} species'}",
-        description="Field estimates. In competition.strength, a row is the species affected and a column its competitor."
-        + f" Filled in ({fill}), not measured: the effect of {', '.join(gaps)}." * bool(gaps),
+        description=description + f" Filled in ({fill}), not measured: the effect of {', '.join(gaps)}." * bool(gaps),
         life_cycle="annual-plant",
         parameters={"seeds": seeds},
-        species=[
-            {
-                "name": name,
-                **{rate: float(column[k]) for rate, column in values.items()},
-                "initial": {"abundance": "seeds"},
-            }
+        species=tuple(
+            Species(name=name, initial=Initial(abundance="seeds"), **{rate: own[k] for rate, own in values.items()})
             for k, name in enumerate(names)
-        ],
-        competition={
-            "strength": [["NA" if math.isnan(value) else value for value in row] for row in strength.tolist()]
-        },
-        run={"time": 10, "replicates": 1000},
+        ),
+        competition=Competition(strength=[["NA" if math.isnan(v) else v for v in row] for row in strength.tolist()]),
+        run=Run(time=10, replicates=1000),
     )
     resolve(model)
     return model

@@ -50,6 +50,8 @@ def parse_toml(text: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
+        if "\xa0" in text:  # no-break spaces come with text that is copied from a page
+            return parse_toml(text.replace("\xa0", " "))
         place = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
         remedy = 'Put text and formulas in straight quotes ("r - z"), and write numbers as 0.5.'

@@ -182,7 +182,8 @@ def _body(
                 f"{name} line {line} has {len(cells)} cells under {len(named)} headings. Look for a missing cell, or "
                 "for a decimal comma or a separator outside quotes.",
             )
-    return named, [(line, (cells + [""] * len(named))[: len(named)]) for line, cells in rows]
+    width = max([len(named), *(len(_trimmed(cells)) for _, cells in rows)])  # a last column may have no heading
+    return (named + [""] * width)[:width], [(line, (cells + [""] * width)[:width]) for line, cells in rows]
 
 
 def read_table(source: Any, field: str, headings: Iterable[str]) -> Table:

@@ -35,6 +35,11 @@ def read_bytes(path: PathLike, field: str) -> bytes:
     return content
 
 
+def _is_mostly_utf8(content: bytes) -> bool:
+    text = content.decode(errors="replace")
+    return len(text) - len(text.encode("ascii", "ignore")) > 2 * text.count("\ufffd")
+
+
 def decode(content: bytes, name: str, field: str) -> str:
     """Text with plain line ends, from UTF-8, UTF-16, UTF-32 or, with a warning, Windows-1252."""
     encoding, head = next((e for mark, e in _MARKS if content.startswith(mark)), "utf-8"), content[:400]
@@ -42,7 +47,10 @@ def decode(content: bytes, name: str, field: str) -> str:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
         text = content.decode(encoding)
-    except UnicodeError:
+    except UnicodeError as error:
+        if encoding == "utf-8" and _is_mostly_utf8(content):
+            line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
+            raise InputError(field, f"{name} is UTF-8 except on line {line}. Retype the odd letter there.") from None
         text = content.decode("cp1252", "replace") if encoding == "utf-8" else "\0"
         if "\0" not in text:
             warn(f"{name} is not UTF-8, so it is read as Windows-1252. If names look wrong, save it as UTF-8.")

@@ -10,8 +10,10 @@ from ibm.model.community import Community
 from ibm.model.distributions import SCORE_RANGE, Variation, correlation_root
 from ibm.model.formula import Array
 from ibm.numerics.bundle import Bundle
-from ibm.numerics.jit import kernel
+from ibm.numerics.jit import inline, kernel
 from ibm.numerics.programs import Assembler
+from ibm.numerics.samplers import fill_normal, next_normal
+from ibm.numerics.streams import Stream, load, store
 
 GERMINATION, SURVIVAL, FECUNDITY, SENSITIVITY = range(4)
 RATE_NAMES = ("germination", "seed_survival", "fecundity", "sensitivity")
@@ -64,7 +66,7 @@ def build_tables(community: Community, weight: float, pool: bool) -> tuple[Table
     programs = Assembler([rate.formula for rate in rates])
     stored: dict[Variation, tuple[int, int, bool]] = {}
 
-    def draw(variation: Variation | None) -> tuple[int, int, bool]:
+    def place(variation: Variation | None) -> tuple[int, int, bool]:
         if variation is not None and variation not in stored:
             first = max((end for _, end, _ in stored.values()), default=0)
             stored[variation] = first, first + _quantiles(variation).size, variation.family == "measured"
@@ -82,7 +84,7 @@ def build_tables(community: Community, weight: float, pool: bool) -> tuple[Table
         if variation is not None and species["pooled"][i]:
             species["shape"][i], variation = variation.moments[0] ** 2 / variation.moments[1], None
         fixed = rate.formula.value if rate.formula.op == "number" else math.nan
-        rate_rows.append((*draw(variation), *span, fixed, rate.bounds[1]))
+        rate_rows.append((*place(variation), *span, fixed, rate.bounds[1]))
 
     strength = weight * community.strength
     if community.trait_kernel:
@@ -92,7 +94,7 @@ def build_tables(community: Community, weight: float, pool: bool) -> tuple[Table
     drawn = sorted(community.varying_strength)
     for pair in drawn:
         strength[pair] = 0
-    pairs = np.array([(*draw(community.varying_strength[pair]), pair[1]) for pair in drawn], _PAIR)
+    pairs = np.array([(*place(community.varying_strength[pair]), pair[1]) for pair in drawn], _PAIR)
     per_species = np.bincount([i for i, _ in drawn], minlength=count)
     species["pair_end"] = np.cumsum(per_species)
     species["pair"] = species["pair_end"] - per_species
@@ -113,6 +115,15 @@ def build_tables(community: Community, weight: float, pool: bool) -> tuple[Table
     return tables, programs.registers()
 
 
+@inline
+def _quantile(table: Array, score: float) -> float:
+    position = (score + SCORE_RANGE) * KNOTS_PER_SCORE
+    if not abs(score) < SCORE_RANGE - 1e-9:
+        return table[0] if score < 0 else table[table.size - 1]
+    knot = np.uint32(position)
+    return table[knot] + (position - knot) * (table[knot + np.uint32(1)] - table[knot])
+
+
 @kernel
 def look_up(table: Array, measured: int, scores: Array) -> None:
     """Replace normal scores by the values of a distribution."""
@@ -120,8 +131,19 @@ def look_up(table: Array, measured: int, scores: Array) -> None:
         for i in range(scores.size):
             scores[i] = table[min(int(math.erfc(-scores[i] / math.sqrt(2)) / 2 * table.size), table.size - 1)]
         return
-    last = table.size - 1.000001
     for i in range(scores.size):
-        position = min(max((scores[i] + SCORE_RANGE) * KNOTS_PER_SCORE, 0.0), last)
-        knot = np.uint32(position)
-        scores[i] = table[knot] + (position - knot) * (table[knot + np.uint32(1)] - table[knot])
+        scores[i] = _quantile(table, scores[i])
+
+
+@kernel
+def draw(stream: Stream, table: Array, measured: int, out: Array) -> None:
+    """Independent values of a distribution."""
+    if measured:
+        fill_normal(stream, out, 0.0, 1.0)
+        look_up(table, measured, out)
+        return
+    state = load(stream)
+    for i in range(out.size):  # in one loop, so that looking up overlaps with drawing
+        score, state = next_normal(stream, state)
+        out[i] = _quantile(table, score)
+    store(stream, state)

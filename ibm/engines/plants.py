@@ -20,6 +20,7 @@ from ibm.engines.plant_rates import (
     SURVIVAL,
     Tables,
     build_tables,
+    draw,
     has_trait_field,
     look_up,
 )
@@ -102,8 +103,7 @@ def _formula(cursor: Cursor, rate: Any, instructions: Any, registers: Array, out
 def _rates(cursor: Cursor, tables: Tables, state: State, s: int, kind: int, out: Array, t: float) -> None:
     rate = tables.rates[s, kind]
     if rate.table_end > rate.table:
-        fill_normal(state.stream, out, 0.0, 1.0)
-        look_up(tables.quantiles[rate.table : rate.table_end], rate.measured, out)
+        draw(state.stream, tables.quantiles[rate.table : rate.table_end], rate.measured, out)
     elif not math.isnan(rate.fixed):
         fill_normal(state.stream, out, rate.fixed, 0.0)
     elif cursor.needed >= 0:
@@ -147,6 +147,14 @@ def _add_drawn_strengths(tables: Tables, state: State, s: int, crowding: Array) 
 
 
 @summing
+def _sum(values: Array) -> float:
+    total = 0.0
+    for i in range(values.size):
+        total += values[i]
+    return total
+
+
+@summing
 def _yield(fecundity: Array, sensitivity: Array, crowding: Array) -> float:
     total = 0.0
     for i in range(crowding.size):
@@ -159,9 +167,15 @@ def _one_by_one(cursor: Cursor, tables: Tables, state: State, field: Field, s: i
     """The expected seeds of a species' germinants, each with its own rates."""
     one, own, total = tables.species[s], state.counts[s], 0.0
     by_trait = math.isnan(tables.rates[s, FECUNDITY].fixed + tables.rates[s, SENSITIVITY].fixed)
+    sensitivity = tables.rates[s, SENSITIVITY]
+    alike = not (field.spacing != 0 or by_trait or one.pair_end > one.pair or sensitivity.table_end > sensitivity.table)
     for first in range(0, int(own.germinants), BLOCK):
         count = min(BLOCK, int(own.germinants) - first)
         traits, crowding = state.registers[TRAIT][:count], state.columns[_CROWDING][:count]
+        if alike:  # in everything but fecundity
+            _rates(cursor, tables, state, s, FECUNDITY, crowding, t)
+            total += _sum(crowding) / (1 + sensitivity.fixed * shared)
+            continue
         if field.spacing != 0:
             stored = state.traits[own.start + first :]
             for i in range(count):

@@ -33,8 +33,8 @@ class Rate:
         self.check(values, z, t, True)
         return values
 
-    def invalid(self, values: Array) -> Array:
-        return ~((values >= self.bounds[0]) & (values <= self.bounds[1]))  # type: ignore[return-value]
+    def invalid(self, values: Array) -> np.ndarray:
+        return ~((values >= self.bounds[0]) & (values <= self.bounds[1]))
 
     def check(self, values: Array, z: ArrayLike, t: float, matters: ArrayLike) -> None:
         wrong = np.flatnonzero(np.logical_and(self.invalid(values), matters))

@@ -92,7 +92,7 @@ class Variation:
 def normal_scores(step: float) -> tuple[Array, Array]:
     """The trapezoid rule for a standard normal, which converges geometrically for smooth functions."""
     half = int(SCORE_RANGE / step)
-    scores = np.arange(-half, half + 1) * float(step)
+    scores = np.arange(-half, half + 1, dtype=np.float64) * step
     weights = np.exp(-(scores**2) / 2)
     return scores, weights / weights.sum()
 

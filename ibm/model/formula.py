@@ -51,7 +51,8 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "**": np.power,
     "<": lambda a, b: np.less(a, b) * 1.0,
     "<=": lambda a, b: np.less_equal(a, b) * 1.0,
-} | {name: function for name, (_, function) in FUNCTIONS.items()}
+    **{name: function for name, (_, function) in FUNCTIONS.items()},
+}
 
 _ARITHMETIC: dict[type, str] = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
 _GRAMMAR_WORDS = {"and", "or", "not", "if", "else"}

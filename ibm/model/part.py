@@ -1,9 +1,8 @@
 """The base of every part of a model: frozen, strict about keys, and plain in its errors."""
 
-import math
 import numbers
 from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainSerializer, PlainValidator, ValidationError
 
@@ -13,7 +12,7 @@ from ibm.model.errors import InputError, shown, suggestion
 def finite(value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise ValueError(f"needs a number, not {shown(value)}. Write it without quotes, with a decimal point.")
-    if not abs(value) < 1e300 or math.isnan(value):
+    if not abs(cast(float, value)) < 1e300:
         raise ValueError(f"needs a finite number, not {shown(value)}.")
     return float(value)
 

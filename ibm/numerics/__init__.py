@@ -8,6 +8,7 @@ broods       negative binomial and Poisson broods, a block at a time
 exponential  an exp that vectorises
 programs     formulas, run over a block of individuals
 field        competition through a trait kernel in O(N)
+splines      depositing on that field's grid, and reading from it
 moments      summaries of trait values, merged over blocks
 """
 

@@ -105,7 +105,7 @@ def _unbox(kind: Any, bundle: Any, c: Any) -> Any:
 class _Members(AttributeTemplate):
     key = _BundleType
 
-    def generic_resolve(self, kind: _BundleType, name: str) -> Any:
+    def generic_resolve(self, kind: _BundleType, name: str) -> Any:  # type: ignore[override]
         return kind.places[name][1] if name in kind.places else None
 
 

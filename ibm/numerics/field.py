@@ -9,7 +9,6 @@ The grid is laid over the population at every step. Empty stretches are cut out,
 """
 
 import math
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +18,8 @@ from ibm.model.community import Community
 from ibm.model.errors import RunError
 from ibm.model.formula import Array
 from ibm.numerics.bundle import Bundle
-from ibm.numerics.jit import inline, kernel, summing
+from ibm.numerics.jit import comparing, inline, kernel, summing
+from ibm.numerics.splines import add_at, value_at
 
 CELLS_PER_SD = 12  # of the narrowest kernel
 REACH = 8.5  # SDs, beyond which a Gaussian is below 1e-15 of its peak
@@ -110,28 +110,23 @@ def refit(field: Field, traits: Array) -> None:
         field.grid, field.smooth = np.zeros((count, room)), np.zeros((count + 1, room))
 
 
-@kernel
+@comparing
 def extent(traits: Array) -> tuple[float, float]:
     low = high = traits[0]
     for i in range(traits.size):
-        if not low <= traits[i] <= high:
-            low, high = min(low, traits[i]), max(high, traits[i])
+        low = traits[i] if traits[i] < low else low
+        high = traits[i] if traits[i] > high else high
     return low, high
 
 
-@inline
-def _spline(segments: Array, count: int, scale: float, z: float) -> tuple[Any, float, float, float, float]:
-    """The first of the four cells that a trait touches, and its weights on them."""
-    low, high = 0, count
+@kernel
+def _position(field: Field, z: float) -> float:
+    """Where a trait lies on a grid of several stretches, in cells."""
+    segments, low, high = field.segments, 0, field.stretches
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (middle, high) if segments[0, middle] <= z else (low, middle)
-    position = (z - segments[0, low]) * scale + segments[1, low]
-    cell = int(position)
-    f = position - cell
-    g = 1 - f
-    f2, g2 = f * f, g * g
-    return np.uint64(cell - 1), g2 * g * (1 / 6), 2 / 3 + f2 * (f / 2 - 1), 2 / 3 + g2 * (g / 2 - 1), f2 * f * (1 / 6)
+    return (z - segments[0, low]) / field.spacing + segments[1, low]
 
 
 @kernel
@@ -159,13 +154,9 @@ def deposit(field: Field, species: int, traits: Array) -> None:
     """Put all individuals of one species on the grid."""
     grid = field.grid[species]
     _clear(grid[: field.cells])
-    segments, count, scale = field.segments, field.stretches, 1 / field.spacing
+    whole, low, first, scale = field.stretches == 1, field.segments[0, 0], field.segments[1, 0], 1 / field.spacing
     for i in range(traits.size):
-        cell, w0, w1, w2, w3 = _spline(segments, count, scale, traits[i])
-        grid[cell] += w0
-        grid[cell + np.uint64(1)] += w1
-        grid[cell + np.uint64(2)] += w2
-        grid[cell + np.uint64(3)] += w3
+        add_at(grid, (traits[i] - low) * scale + first if whole else _position(field, traits[i]))  # type: ignore[call-arg]
 
 
 @kernel
@@ -196,8 +187,6 @@ def convolve(field: Field) -> None:
 def gather(field: Field, species: int, traits: Array, out: Array) -> None:
     """The crowding felt by individuals that were deposited."""
     grid, own = field.grid[species], field.own[species]
-    segments, count, scale = field.segments, field.stretches, 1 / field.spacing
+    whole, low, first, scale = field.stretches == 1, field.segments[0, 0], field.segments[1, 0], 1 / field.spacing
     for i in range(traits.size):
-        cell, w0, w1, w2, w3 = _spline(segments, count, scale, traits[i])
-        near = w0 * grid[cell] + w1 * grid[cell + np.uint64(1)]
-        out[i] = near + w2 * grid[cell + np.uint64(2)] + w3 * grid[cell + np.uint64(3)] - own
+        out[i] = value_at(grid, (traits[i] - low) * scale + first if whole else _position(field, traits[i])) - own  # type: ignore[call-arg]

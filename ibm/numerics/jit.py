@@ -30,11 +30,18 @@ def _cache_directory() -> str | None:
 
 _CACHE = _cache_directory()
 # Kernels never allocate, so they need no reference counts. Of fast-math they take only what keeps NaN and infinity.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {
+    "fastmath": {"contract"},
+    "forceinline": False,
+    "nogil": True,
+    "error_model": "numpy",
+    "_nrt": False,
+    "no_cfunc_wrapper": True,
+}
 
 
 def _compile(function: Function, **options: Any) -> Function:
-    compiled: Any = numba.njit(**(_OPTIONS | {"fastmath": {"contract"}, "forceinline": False} | options))(function)
+    compiled: Any = numba.njit(**(_OPTIONS | options))(function)
     template = compiled.get_call_template
 
     def call_from_kernel(arguments: Any, keywords: Any) -> Any:
@@ -67,6 +74,11 @@ def kernel(function: Function) -> Function:
 def inline(function: Function) -> Function:
     """A kernel that becomes part of its caller's loop."""
     return _compile(function, no_cpython_wrapper=True, forceinline=True)
+
+
+def comparing(function: Function) -> Function:
+    """A kernel for values that are never NaN, whose minima and maxima then vectorise."""
+    return _compile(function, no_cpython_wrapper=True, fastmath={"nnan", "nsz"})
 
 
 def summing(function: Function) -> Function:

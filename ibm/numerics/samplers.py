@@ -7,7 +7,7 @@ import numpy as np
 
 from ibm.model.formula import Array
 from ibm.numerics.jit import inline, kernel
-from ibm.numerics.streams import Stream, U, advance, load, next_bits, store, uniform
+from ibm.numerics.streams import State, Stream, U, advance, load, next_bits, store, uniform
 
 LAYERS = 1024
 TAIL = 4.038849846109505  # where the base layer ends, if LAYERS layers of equal area are to close at the peak
@@ -53,6 +53,18 @@ def normal(stream: Stream) -> float:
     return x if abs(x) < EDGES[layer + U(1)] else _settle(stream, layer, x)
 
 
+@inline
+def next_normal(stream: Stream, state: State) -> tuple[float, State]:
+    """`normal(stream)` for a loop that keeps the stream's state in registers."""
+    bits, state = advance(state)
+    layer, x = _candidate(bits)
+    if abs(x) >= EDGES[layer + U(1)]:
+        store(stream, state)
+        x = _settle(stream, layer, x)
+        state = load(stream)
+    return x, state
+
+
 @kernel
 def add_normal(stream: Stream, values: Array, sd: float) -> None:
     """Add `sd * normal(stream)` to each value."""
@@ -60,12 +72,7 @@ def add_normal(stream: Stream, values: Array, sd: float) -> None:
         return
     state = load(stream)
     for i in range(values.size):
-        bits, state = advance(state)
-        layer, x = _candidate(bits)
-        if abs(x) >= EDGES[layer + U(1)]:
-            store(stream, state)
-            x = _settle(stream, layer, x)
-            state = load(stream)
+        x, state = next_normal(stream, state)
         values[i] += sd * x
     store(stream, state)
 

@@ -40,7 +40,7 @@ def open_stream(stream: Stream, seed: int, replicate: int, step: int, block: int
     key, key2 = U(seed), U(0)
     first, second = U(0xD2E7470EE14C6C93), U(0xCA5A826395121157)
     for _ in range(10):
-        high_a, high_c = _high_product(first, a), _high_product(second, c)  # type: ignore[call-arg]
+        high_a, high_c = _high_product(first, a), _high_product(second, c)  # type: ignore[call-arg, var-annotated]
         a, b, c, d = high_c ^ b ^ key, second * c, high_a ^ d ^ key2, first * a
         key, key2 = key + U(0x9E3779B97F4A7C15), key2 + U(0xBB67AE8584CAA73B)
     store(stream, (a, b, c, d))

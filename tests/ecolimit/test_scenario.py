@@ -75,8 +75,25 @@ def test_a_bad_file_gets_its_cause(tmp_path, text, message):
         el.load(tmp_path / "mine.toml")
 
 
-VALUES = ["-1", "0", "1e299", "inf", "true", '""', '"z"', '"9**9**9**9"', '"1/0"', "[]", "[[1]]", "{}", "{ a = 1 }", "1979-05-27",
-          '{ table = 1 }', '{ distribution = "gamma" }', '{ distribution = "beta", low = 0, high = 1, shape = 1e-9 }']  # fmt: skip
+VALUES = [
+    "-1",
+    "0",
+    "1e299",
+    "inf",
+    "true",
+    '""',
+    '"z"',
+    '"9**9**9**9"',
+    '"1/0"',
+    "[]",
+    "[[1]]",
+    "{}",
+    "{ a = 1 }",
+    "1979-05-27",
+    "{ table = 1 }",
+    '{ distribution = "gamma" }',
+    '{ distribution = "beta", low = 0, high = 1, shape = 1e-9 }',
+]
 
 
 @settings(max_examples=500)

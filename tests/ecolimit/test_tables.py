@@ -71,6 +71,7 @@ def test_a_code_page_is_read_with_a_warning(tmp_path):
         ("species;mass;height\na;1,250;2\n", "decimal mark or a thousands mark"),
         ("species,mass,mass,height\na,1,2,3\n", "2 columns called 'mass'"),
         (b"\x89PNG\r\n\x1a\n\0\0", "is not text"),
+        (CLEAN.replace("Plantago", "Éé").encode() + b"\xe9,1,2", "UTF-8 except on line 4"),
         (workbook()[:200], "not a workbook"),
     ],
 )
@@ -119,6 +120,12 @@ def test_plants_are_matched_by_name(tables):
     assert model.competition.strength == ((0.5, 0.4), (0.2, 0.1))
     assert el.solve(model).abundance.values[0, 0].tolist() == [100, 100]
     assert el.import_plants(*(pd.read_csv(path, index_col=0) for path in tables), species=["B", "A"]) == model
+
+
+def test_the_column_of_names_may_come_last(tables):
+    first = el.import_plants(*tables, fill="zero")
+    tables[1].write_text("\n".join(",".join(line.split(",")[::-1]) for line in ALPHA.splitlines()))
+    assert el.import_plants(*tables, fill="zero") == first
 
 
 def test_a_missing_coefficient_is_refused_by_pair(tables):

@@ -80,8 +80,8 @@ def test_a_limit_that_runs_away_does_not_stop_the_others():
 
 
 def test_stochastic_limits_are_judged_in_distribution(tmp_path):
-    run = {"size": 0.3, "rescale": 20, "time": 2, "replicates": 1000}
-    quiet = el.solve("logistic-selection", "spde", **run | {"size": 1.2})
+    run = {"size": 0.3, "rescale": 20, "time": 2, "replicates": 4000}
+    quiet = el.solve("logistic-selection", "spde", **run | {"size": 1.2, "replicates": 500})
     result = el.validate("logistic-selection", "spde", against=quiet, **run)
     assert verdicts(result) == {"spde": "agrees", "against": "differs"}
     assert result.findings["limits"]["against"]["checks"]["spread"]["verdict"] == "differs"

@@ -32,9 +32,28 @@ def test_formulas_mean_what_they_say(text, expected):
 
 @pytest.mark.parametrize(
     "text",
-    ["__import__('os')", "z.real", "[z][0]", "'z'", "(lambda: 1)()", "z if", "z == 1", "z % 2", "exp(z, z)", "2z", "0,5",
-     "z # note", "1j", "exp(x=z)", "(a := 1)", "", "z + " * 600 + "z", "-" * 100 + "z", "(" * 500 + "z" + ")" * 500],
-)  # fmt: skip
+    [
+        "__import__('os')",
+        "z.real",
+        "[z][0]",
+        "'z'",
+        "(lambda: 1)()",
+        "z if",
+        "z == 1",
+        "z % 2",
+        "exp(z, z)",
+        "2z",
+        "0,5",
+        "z # note",
+        "1j",
+        "exp(x=z)",
+        "(a := 1)",
+        "",
+        "z + " * 600 + "z",
+        "-" * 100 + "z",
+        "(" * 500 + "z" + ")" * 500,
+    ],
+)
 def test_anything_outside_the_whitelist_is_refused_by_field(text):
     with pytest.raises(InputError, match=r"^growth: "):
         parse(text, "growth", {"z"})
