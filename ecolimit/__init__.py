@@ -14,7 +14,18 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ecolimit.api import coexistence, converge, interactions, invade, invade_pairs, simulate, solve, validate
+    from ecolimit.api import (
+        assemble,
+        coexistence,
+        converge,
+        interactions,
+        invade,
+        invade_pairs,
+        moment_terms,
+        simulate,
+        solve,
+        validate,
+    )
     from ecolimit.files.field_data import import_plants
     from ecolimit.files.scenario import load
     from ecolimit.result import Result, open
@@ -36,6 +47,7 @@ __all__ = [
     "Run",
     "RunError",
     "Species",
+    "assemble",
     "coexistence",
     "converge",
     "import_plants",
@@ -44,6 +56,7 @@ __all__ = [
     "invade",
     "invade_pairs",
     "load",
+    "moment_terms",
     "open",
     "simulate",
     "solve",

@@ -12,8 +12,8 @@ import numpy as np
 from ecolimit.files.scenario import load
 from ecolimit.files.text import PathLike
 from ecolimit.result import Result, new_result
-from ibm.model import schedule
-from ibm.model.errors import EcolimitError, InputError, shown
+from ibm.model import records, schedule
+from ibm.model.errors import EcolimitError, InputError, RunError, shown
 from ibm.model.resolve import resolve
 from ibm.model.schema import Model
 
@@ -107,7 +107,7 @@ def validate(
         raise InputError("limits", "is empty, and there is no table to judge. Name a limit, or pass against.")
     if against is not None:
         source = against.to_dataframe() if isinstance(against, Result) else against
-        table = read_against(source, community, schedule.record_times(model.run, len(community.species)))
+        table = read_against(source, community, schedule.record_times(model.run, len(community.populations)))
     with _keeping("run", model, {}):
         found = study.validate(community, model.run, names, table, tolerance, _execution(settings))
     return new_result("validate", found.data, model, {"limits": names, "tolerance": tolerance}, found.findings)
@@ -196,18 +196,55 @@ def coexistence(scenario: Scenario, /, *, parameters: Mapping[str, float] | None
     return new_result("coexistence", analysis.coexistence(resolve(model)), model, {})
 
 
+def assemble(
+    scenario: Scenario,
+    /,
+    limit: str = "moments",
+    *,
+    span: Sequence[float] | None = None,
+    parameters: Mapping[str, float] | None = None,
+) -> Result:
+    """The community that neither branches nor can be invaded, under `moments` or `no-variance`.
+
+    `span` is the lowest and highest trait at which invaders are sought. A failure to converge raises a `RunError`,
+    whose `partial` holds the history.
+    """
+    from validation import assembly
+
+    model = _model(scenario, {"parameters": parameters})
+    found = assembly.assemble(resolve(model), limit, span)
+    result = new_result("assemble", found.data, model, {"limit": found.findings["limit"], "span": span}, found.findings)
+    if found.findings["status"] == "failed":
+        error = RunError(found.findings["answer"])
+        error.partial = result
+        raise error
+    return result
+
+
+def _one_run(result: Result, replicate: int) -> Result:
+    if not isinstance(result, Result) or result.attrs.get("kind") not in ("run", "solve"):
+        raise InputError("result", "needs the result of simulate or solve.")
+    if replicate not in result.replicate:
+        raise InputError("replicate", f"is {shown(replicate)}. Choose from 0 to {result.sizes['replicate'] - 1}.")
+    return result.sel(replicate=replicate)
+
+
+def moment_terms(result: Result, /, *, replicate: int = 0) -> Result:
+    """What each process and term adds to the moment equations, at every recorded state of a run or a limit."""
+    from meanfield import terms
+
+    run, community = _one_run(result, replicate), resolve(result.model)
+    data = terms.terms(community, run.time.values, records.recorded(community, run))
+    return new_result("terms", data, result.model, {"replicate": replicate})
+
+
 def interactions(result: Result, /, *, time: float | None = None, replicate: int = 0) -> Result:
     """Competition coefficients, selection gradients and coevolution at one time (the last) of a run or a limit."""
     from meanfield import interactions as analysis
 
-    if not isinstance(result, Result) or result.attrs.get("kind") not in ("run", "solve"):
-        raise InputError("result", "needs the result of simulate or solve.")
-    model, times = result.model, result.time.values
+    run, model, times = _one_run(result, replicate), result.model, result.time.values
     if time is not None and not np.isclose(times, time).any():
         raise InputError("time", f"{time} was not recorded. Choose a time from {times[0]:g} to {times[-1]:g} that was.")
-    if replicate not in result.replicate:
-        raise InputError("replicate", f"is {shown(replicate)}. Choose from 0 to {result.sizes['replicate'] - 1}.")
-    state = result.sel(replicate=replicate).sel(time=times[-1] if time is None else time, method="nearest")
-    abundance, mean, variance = (state[name].values for name in schedule.OBSERVABLES)
-    data = analysis.interactions(resolve(model), abundance, mean, variance, float(state.time))
+    state, community = run.sel(time=times[-1] if time is None else time, method="nearest"), resolve(model)
+    data = analysis.interactions(community, records.recorded(community, state), float(state.time))
     return new_result("interactions", data, model, {"time": float(state.time), "replicate": replicate})

@@ -42,8 +42,8 @@ def _carry_out(kind: str, verb: Callable[..., Any], given: dict[str, Any], **arg
 
     settings, extra = o.settings(given), bool(given.get("interactions"))
     model = el.load(given["scenario"])
-    if extra and model.life_cycle == "annual-plant":
-        raise InputError("--interactions", "annual plants have no inherited trait to select on. Leave it out.")
+    if extra and (model.life_cycle == "annual-plant" or len(model.classes) > 1 or len(model.traits) > 1):
+        raise InputError("--interactions", "are defined for one inherited trait in one class. Leave the option out.")
 
     def work(progress: Any) -> list[Any]:
         result = verb(model, **arguments, **settings, progress=progress)
@@ -90,7 +90,7 @@ def run(
 @app.command()
 def solve(
     scenario: o.Scenario,
-    limit: Annotated[str | None, typer.Option(help="map, density, moments, spde or moment-sde.")] = None,
+    limit: Annotated[str | None, typer.Option(help="map, density, moments, spde, moment-sde, no-variance.")] = None,
     set_: o.Set = None, time: o.Time = None, size: o.Size = None, rescale: o.Rescale = None,
     replicates: o.Replicates = None, seed: o.Seed = None, record_every: o.RecordEvery = None,
     threads: o.Threads = None, interactions: o.Interactions = False, out: o.Out = None, overwrite: o.Overwrite = False,
@@ -170,6 +170,23 @@ def invade(
         _carry_out("pairs", el.invade_pairs, given, **arguments)
     else:
         raise InputError("--invader", "has no meaning with --pairs, where every species invades. Leave one out.")
+
+
+@app.command()
+def assemble(
+    scenario: o.Scenario,
+    limit: Annotated[str, typer.Option(help="moments, or no-variance for adaptive dynamics.")] = "moments",
+    span: Annotated[str | None, typer.Option(metavar="LOW,HIGH", help="Where invaders are sought.")] = None,
+    set_: o.Set = None, threads: o.Threads = None, out: o.Out = None, overwrite: o.Overwrite = False,
+    seed: Annotated[int | None, typer.Option(help="Accepted, and unused: assembly draws nothing.")] = None,
+) -> None:
+    """Find the community that nothing can enter."""
+    given = dict(locals())
+
+    def verb(model: Any, **settings: Any) -> Any:
+        return el.assemble(model, limit, span=o.numbers(span, "--span"), parameters=settings["parameters"])
+
+    _carry_out("assemble", verb, given)
 
 
 @app.command("import-plants")

@@ -34,7 +34,7 @@ def _range(found: Found, show: Callable[[Any], str], low: str = "low", high: str
 
 
 def _where(check: Found, kind: str, result: Result) -> str:
-    what = {"mean": "", "spread": "SD of "}[kind] + check["observable"] if kind != "extinction" else kind
+    what = "SD of " * (kind == "spread") + check["observable"] if kind != "extinction" else kind
     return f"{what}{(' of ' + check['species']) * (result.sizes['species'] > 1)}, t = {check['time']:g}"
 
 
@@ -94,7 +94,7 @@ def _validate(result: Result, found: Found) -> Iterator[Section]:
     more = f", and {len(lost) - 8} more species are lost in some" * (len(lost) > 8)
     text.append(f"Of {count:,} runs, {', '.join(lost[:8])}{more}." if lost else f"All {count:,} runs survive.")
     yield Section("Verdicts", text, rows)
-    some = [f"Of {result.sizes['species']} species, the six with the largest gaps are drawn."] * (
+    some = [f"Of {result.sizes['species']} series, those with the largest gaps are drawn."] * (
         result.sizes["species"] > 6
     )
     yield Section("Individuals over the limits", some, figure="validation.draw")
@@ -118,6 +118,15 @@ def _validate(result: Result, found: Found) -> Iterator[Section]:
     yield Section("Where the gap comes from", [split], rows)
     if "histogram" in result:
         yield Section("Trait distributions", _shape(found["gaussianity"]), figure="validation.histograms")
+    if found["clusters"]:
+        rows = [["Against", "Distance", "95% interval", "Where"]]
+        for name, own in found["clusters"]["distances"].items():
+            rows.append([name, f"{own['gap']:.3f}", _range(own, lambda v: f"{v:.3f}"), _where(own, "shape", result)])
+        text = [
+            "The distance is Wasserstein's, in trait SDs. A limit whose shape is beyond the tolerance differs, however "
+            "near its moments are. The assembled community is an equilibrium, which a short run has yet to reach."
+        ]
+        yield Section("Clusters", text, rows)
     for name, limit in limits.items():
         if "distribution" in limit:
             yield from _distribution(name, limit, result)
@@ -198,7 +207,19 @@ def _pairs(result: Result, found: Found) -> Iterator[Section]:
     yield Section("Every pair", text, rows)
 
 
-_SECTIONS = {"validate": _validate, "converge": _converge, "invade": _invade, "pairs": _pairs}
+def _assemble(result: Result, found: Found) -> Iterator[Section]:
+    frame = result.to_dataframe()
+    rows = [[cell if isinstance(cell, str) else f"{round(cell, 9) + 0:.6g}" for cell in row] for row in frame.values]
+    text = [
+        f"Variance of {trait}: "
+        + ", ".join(f"{_number(value)} {name.replace('_', ' ')}" for name, value in parts.items())
+        + "."
+        for trait, parts in found["variance_split"].items()
+    ]
+    yield Section("Community", text, [list(frame), *rows])
+
+
+_SECTIONS = {"assemble": _assemble, "validate": _validate, "converge": _converge, "invade": _invade, "pairs": _pairs}
 
 
 def sections(result: Result) -> Iterator[Section]:

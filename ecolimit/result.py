@@ -53,6 +53,12 @@ KINDS = {
     ),
     "invade": Kind(("species", "quantile", "time"), "invasion", _INVASION),
     "pairs": Kind(("resident", "invader"), "pairs", ("pairs.csv", *_INVASION)),
+    "assemble": Kind(
+        ("species", "class"), "assembly", ("community.csv", "assembly.json", "assembly.nc", "assembly.png")
+    ),
+    "terms": Kind(
+        ("time", "species", "class", "observable", "process", "term"), "terms", ("terms.csv", "terms.nc", "terms.png")
+    ),
     "interactions": Kind(("target", "source"), "network", ("interactions.csv", "interactions.nc", "network.png")),
     "coexistence": Kind(
         ("resident", "invader"), "coexistence", ("coexistence.csv", "coexistence.nc", "coexistence.png")
@@ -97,6 +103,8 @@ class Result(xr.Dataset):
         if not axes:
             return pd.DataFrame([{name: value.values.item() for name, value in data.variables.items()}])
         frame = data.to_dataframe(axes).reset_index()
+        if self.attrs["kind"] == "assemble" and "class" in frame:  # the fixed columns come first
+            frame["class"] = frame.pop("class")
         if self._kind is _SERIES and "abundance" in frame:  # a run that stopped early has no rows after that
             frame = frame.dropna(subset="abundance").reset_index(drop=True)
         return frame

@@ -81,9 +81,11 @@ def carry_out(
         with _progress() as progress:
             results = work(progress)
     except EcolimitError as error:
-        if isinstance(error.partial, Result) and error.partial.abundance.notnull().any():
+        if isinstance(error.partial, Result) and (
+            "findings" in error.partial.attrs or error.partial.abundance.notnull().any()
+        ):
             # What was recorded never replaces a finished result, whatever --overwrite says.
-            taken = any(os.path.lexists(folder / name) for name in KINDS["run"].files)
+            taken = any(os.path.lexists(folder / name) for name in KINDS[error.partial.attrs["kind"]].files)
             folder = _new_folder(scenario, "stopped") if taken else folder
             error.partial.save(folder)
             error.add_note(f"What was recorded until then is in {folder}.")

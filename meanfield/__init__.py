@@ -2,10 +2,17 @@
 
 limits         the ladder: which limits exist, where each applies, and `solve`
 averages       Gaussian averages of formulas
-moments        abundance, mean and variance under a Gaussian closure, with and without noise
-lattice        trait distributions as masses on nodes, and mutation between nodes
-selection      growth and crowding on a lattice
-densities      the limits `map`, `density` and `spde` of the generations life cycle
+matrices       stacks of small matrices over traits
+tendencies     the moment equations, under a Gaussian closure
+moments        their solution, and that without variance
+moment_noise   their solution with demographic noise
+terms          their terms, one by one
+lattice        trait distributions as masses on nodes
+survey         how wide and how fine a lattice has to be
+mutation       mutation between nodes
+selection      rates on a lattice
+crowding       competition on a lattice, through the trait kernel
+densities      the limits `map`, `density` and `spde` of inherited traits
 noise          demographic noise, exactly and without negative abundance
 profiles       trait densities as they are stored
 plants         the annual plants' map
@@ -13,4 +20,8 @@ coexistence    equilibria, invasion growth rates and isoclines of annual plants
 equilibrium    where a limit settles, for any life cycle
 establishment  branching-process predictions of an invader's chance
 interactions   competition coefficients, selection gradients and coevolution
+assembly       the community that nothing can enter
+morphs         the dynamics of its members, and of rare invaders
+invaders       branching, and the search for invaders
+rest           following equations to a stable rest
 """

@@ -2,12 +2,13 @@
 
 Polynomials take Gauss-Hermite nodes, which are exact. Smooth formulas take the trapezoid rule, and formulas with
 jumps or kinks take Gauss-Legendre panels that end at their breakpoints; both are refined until they settle.
+That holds for the first trait that a formula uses. Further ones take Gauss-Hermite nodes, whatever their kinks.
 """
 
 import functools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
@@ -16,7 +17,8 @@ from numpy.polynomial.legendre import leggauss
 from ibm.model.community import Rate
 from ibm.model.distributions import SCORE_RANGE, normal_scores
 from ibm.model.errors import InputError
-from ibm.model.formula import Array, Node
+from ibm.model.formula import Array, Node, trait_name
+from meanfield import matrices
 
 NEGLIGIBLE = 1e-9  # the share of a population for which a rate may be undefined
 FINEST_LEVEL = 8
@@ -40,7 +42,7 @@ def breakpoints(formula: Node, low: float, high: float, t: float) -> Array:
     """Where a formula jumps or has a kink between two traits."""
     unit = 2.0 ** math.ceil(math.log2(max(high - low, 1e-100)))  # a rounded range, which later calls meet again
     ends = math.floor(low / unit) * unit, math.ceil(high / unit) * unit
-    found = [_roots(s, *ends, t if "t" in s.names else 0.0) for s in formula.switches if "z" in s.names]
+    found = [_roots(s, *ends, t if "t" in s.names else 0.0) for s in formula.switches if s.names - {"t"} == {"z"}]
     roots = np.unique(np.concatenate([np.zeros(0), *found]))
     return roots[(roots > low) & (roots < high)]
 
@@ -67,6 +69,40 @@ def hermite_rule(degree: int) -> tuple[Array, Array]:
     """Exact for polynomials up to this degree."""
     scores, weights = hermegauss(degree // 2 + 1)
     return scores, weights / weights.sum()
+
+
+@functools.lru_cache(maxsize=1024)
+def _degrees(formula: Node, count: int) -> tuple[float, float]:
+    """In all traits, and in all but the first."""
+    names = [trait_name(k) for k in range(count)]
+    return formula.degree(names), formula.degree(names[1:])
+
+
+def phenotypes(
+    formula: Node, means: Array, root: Array, t: float, level: int, extra: float
+) -> tuple[list[Array], list[Array], Array]:
+    """Traits `means + root @ scores`, the scores, and weights, along a new last axis. `root` is lower triangular.
+
+    The rule suits the formula times a polynomial of degree `extra`; if that is infinite, any function of the formula.
+    """
+    count = means.shape[-1]
+    whole, rest = (degree + extra for degree in _degrees(formula, count))
+    if not root.any():
+        first, weights = np.zeros(1), np.ones(1)
+    elif whole <= 32 or count > 3:
+        first, weights = hermite_rule(int(min(whole, 32 if count <= 3 else 13)))
+    else:
+        first, weights = normal_rule(
+            [formula], means[..., 0], root[..., 0, 0], t, level if count == 1 else min(level, 2)
+        )
+    scores = [first]
+    for k in range(1, count):
+        degree = min(rest, 15 + 8 * level if count == 2 else 13) if root[..., k].any() else 0
+        nodes, shares = hermite_rule(int(degree))
+        scores = [*(np.repeat(each, nodes.size, axis=-1) for each in scores), np.tile(nodes, weights.shape[-1])]
+        weights = (weights[..., None] * shares).reshape(*weights.shape[:-1], -1)
+    traits = [means[..., d, None] + sum(root[..., d, k, None] * scores[k] for k in range(d + 1)) for d in range(count)]
+    return traits, scores, weights
 
 
 def settled_level(average: Callable[[int], Array], level: int = 0, tolerance: float = 1e-9) -> int:
@@ -96,47 +132,94 @@ def _stacked(nodes: Sequence[Node]) -> Node:
     return replace(nodes[0], args=args, value=np.array([[node.value] for node in nodes]))  # type: ignore[arg-type]
 
 
+@dataclass
+class _Group:
+    """Rates of one shape, which are averaged together over the traits that they use."""
+
+    members: np.ndarray
+    traits: np.ndarray
+    example: Node
+    stacked: Node
+    level: int = 0
+
+
 class GaussianAverages:
-    """E f(z), E[u f(z)] and E[(u**2 - 1) f(z)] for z = mean + sd * u, with one rate f for each species."""
+    """For each of some rates f, with phenotypes normal: E f, and its gradient and curvature in their mean.
 
-    def __init__(self, rates: Sequence[Rate]) -> None:
-        self._rates = rates
-        alike: dict[Node, list[int]] = {}
+    The three are packed along the last axis. With z = mean + L u, Stein's lemma gives the derivatives from
+    E[u f] and E[(u u' - I) f], so formulas need none of their own.
+    """
+
+    def __init__(self, rates: Sequence[Rate], traits: int) -> None:
+        self._rates, self._traits = rates, traits
+        alike: dict[tuple[Node, tuple[int, ...]], dict[int, Node]] = {}
         for index, rate in enumerate(rates):
-            alike.setdefault(rate.formula if rate.formula.switches else _skeleton(rate.formula), []).append(index)
-        self._groups = [(np.array(group), _stacked([rates[i].formula for i in group])) for group in alike.values()]
-        self._levels = [0] * len(self._groups)
+            used = tuple(k for k in range(traits) if trait_name(k) in rate.formula.traits)
+            own = rate.formula.renamed({trait_name(k): trait_name(place) for place, k in enumerate(used)})
+            alike.setdefault((own if own.switches else _skeleton(own), used), {})[index] = own
+        self._groups = [
+            _Group(np.array(list(own)), np.array(used, int), next(iter(own.values())), _stacked(list(own.values())))
+            for (_, used), own in alike.items()
+        ]
+        self._lowest = np.array([[max(rate.bounds[0], -1e300)] for rate in rates])
 
-    def refine(self, mean: Array, sd: Array, t: float) -> bool:
+    def refine(self, means: Array, covariance: Array, t: float, levels: Array) -> bool:
         """Make the rules fine enough for this state. True if any had to change."""
-        before = list(self._levels)
-        for k, (members, _) in enumerate(self._groups):
-            at_level = functools.partial(self._average, k, mean[..., members], sd[..., members], t)
-            self._levels[k] = settled_level(at_level, self._levels[k])
-        return before != self._levels
+        before = [group.level for group in self._groups]
+        for group in self._groups:
 
-    def __call__(self, mean: Array, sd: Array, t: float) -> Array:
-        out = np.empty((3, *mean.shape))
-        for k, (members, _) in enumerate(self._groups):
-            out[..., members] = self._average(k, mean[..., members], sd[..., members], t, self._levels[k])
+            def scaled(level: int, group: _Group = group) -> Array:
+                average, first, second, _ = self._average(group, means, covariance, t, levels, level)
+                return np.concatenate([average.ravel(), first.ravel(), second.ravel()])
+
+            group.level = settled_level(scaled, group.level) if group.traits.size else 0
+        return before != [group.level for group in self._groups]
+
+    def __call__(self, means: Array, covariance: Array, t: float, levels: Array) -> Array:
+        """`means` and `covariance` are by rate."""
+        count = self._traits
+        out = np.zeros((*means.shape[:-1], 1 + count + count**2))
+        for group in self._groups:
+            members, used = group.members, group.traits
+            if not used.size:
+                nowhere = [np.zeros((*means.shape[:-2], members.size, 1))]
+                out[..., members, 0] = self._values(group, nowhere, np.ones(1), t, levels)[..., 0]
+                continue
+            average, first, second, root = self._average(group, means, covariance, t, levels, group.level)
+            back = matrices.transposed(matrices.inverse(root))
+            curvature = matrices.sandwich(back, second).reshape(*average.shape, -1)
+            places = np.concatenate([[0], 1 + used, 1 + count + (count * used[:, None] + used).ravel()])
+            out[..., members[:, None], places] = np.concatenate(
+                [average[..., None], matrices.applied(back, first), curvature], -1
+            )
         return out
 
-    def _average(self, group: int, mean: Array, sd: Array, t: float, level: int) -> Array:
-        members, formula = self._groups[group]
-        first = self._rates[members[0]]
-        if first.formula.degree <= 30:
-            scores, weights = hermite_rule(int(first.formula.degree) + 2)
-        else:
-            scores, weights = normal_rule([first.formula], mean, sd, t, level)
-        traits = mean[..., None] + sd[..., None] * scores
-        values = formula(traits, t)
-        if not np.isfinite(values).all():
-            for k, index in enumerate(members):
-                rate, matters = self._rates[index], np.broadcast_to(weights, values.shape)[..., k, :] > NEGLIGIBLE
-                rate.check(values[..., k, :], traits[..., k, :], t, matters)
-                if np.any(np.isinf(values[..., k, :]) & matters):
-                    raise InputError(rate.source, "is infinite for some traits, so it has no average. Use max().")
-            values = np.where(np.isfinite(values), values, 0)
+    def _values(self, group: _Group, traits: list[Array], weights: Array, t: float, levels: Array) -> Array:
+        values = group.stacked.at(
+            traits, t, [np.maximum(levels[..., k, None, None], 0) for k in range(levels.shape[-1])]
+        )
+        if (fine := (values >= self._lowest[group.members]) & (values < np.inf)).all():
+            return values
+        for k, index in enumerate(group.members):
+            rate, matters = self._rates[index], np.broadcast_to(weights, values.shape)[..., k, :] > NEGLIGIBLE
+            rate.check(values[..., k, :], traits[0][..., k, :], t, matters)
+            if np.any(np.isinf(values[..., k, :]) & matters):
+                raise InputError(rate.source, "is infinite for some traits, so it has no average. Use max().")
+        return np.where(fine, values, 0)
+
+    def _average(
+        self, group: _Group, means: Array, covariance: Array, t: float, levels: Array, level: int
+    ) -> tuple[Array, Array, Array, Array]:
+        rows, used = group.members[:, None], group.traits
+        root = matrices.cholesky(covariance[..., rows[..., None], used[:, None], used])
+        traits, scores, weights = phenotypes(group.example, means[..., rows, used], root, t, level, 2)
+        values = self._values(group, traits, weights, t, levels)
         average = (weights * values).sum(axis=-1)
         deviations = weights * (values - average[..., None])
-        return np.array([average, (deviations * scores).sum(axis=-1), (deviations * (scores**2 - 1)).sum(axis=-1)])
+        first, second = np.empty((*average.shape, used.size)), np.empty((*average.shape, used.size, used.size))
+        for a, own in enumerate(scores):
+            tilted = deviations * own
+            first[..., a] = tilted.sum(axis=-1)
+            for b in range(a + 1):
+                second[..., a, b] = second[..., b, a] = (tilted * scores[b]).sum(axis=-1)
+        return average, first, second, root

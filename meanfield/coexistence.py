@@ -61,7 +61,7 @@ def _stable_point(year: Year, abundance: Array, kept: np.ndarray, absent: np.nda
     return state(logs) if np.all(year.growth_factors(state(logs))[absent] <= 1 + 1e-11) else None
 
 
-def plant_equilibrium(year: Year, start: Array) -> tuple[Array, bool]:
+def plant_equilibrium(year: Year, start: Array, patches: bool = False) -> tuple[Array, bool]:
     """Where the map goes from `start`, and whether that is a fixed point. If not, it is an average over years.
 
     A species that grows without bound has an infinite abundance.
@@ -71,13 +71,15 @@ def plant_equilibrium(year: Year, start: Array) -> tuple[Array, bool]:
         while True:
             total = np.zeros(start.size)
             for _ in range(years):
-                abundance = abundance * year.growth_factors(abundance)
+                abundance = year.next(abundance)
                 total += abundance
                 if not abundance.max() < UNBOUNDED:
                     return np.where(abundance < UNBOUNDED, abundance, np.inf), False
             factors = year.growth_factors(abundance)[present]
             order = present[np.argsort(np.where(abundance[present] > 0, factors, -1))]
-            for dropped in range(int(np.sum(abundance[present] == 0)), int(np.sum(factors < 1)) + 1):
+            if patches and years > 100 and np.allclose(year.next(abundance), abundance, 1e-10, 1e-30):
+                return abundance * (abundance > 1e-20), True
+            for dropped in () if patches else range(int(np.sum(abundance[present] == 0)), int(np.sum(factors < 1)) + 1):
                 if (point := _stable_point(year, abundance, order[dropped:], order[:dropped])) is not None:
                     return point, True
             if years >= LONGEST_APPROACH:
@@ -95,10 +97,10 @@ def _monocultures(year: Year) -> tuple[Array, Array]:
 
 def _without_variation(community: Community) -> Community:
     species = tuple(
-        replace(s, environmental_variance=0.0, sensitivity=replace(s.sensitivity, variation=None))
-        for s in community.species
+        replace(s, environment=0 * s.environment, sensitivity=replace(s.sensitivity, variation=None))
+        for s in community.populations
     )
-    return replace(community, species=species, varying_strength={})
+    return replace(community, populations=species, varying_strength={})
 
 
 def _differences(year: Year, alone: Array, factors: Array) -> tuple[Array, Array]:
@@ -137,6 +139,8 @@ def coexistence(community: Community) -> xr.Dataset:
     """The analysis of every resident-invader pair, in the environment of year 0. docs/plants.md lists its parts."""
     if community.life_cycle != "annual-plant":
         raise InputError("life_cycle", "this analysis is for annual plants. For other life cycles, use invade.")
+    if community.structured:
+        raise InputError("classes", "this analysis is for a single patch. With several, use invade.")
     year = Year(community.complete())
     alone, factors = _monocultures(year)
     plain = _monocultures(Year(_without_variation(community)))[1]

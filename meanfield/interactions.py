@@ -7,11 +7,11 @@ import xarray as xr
 
 from ibm.model.community import Community
 from ibm.model.errors import InputError
-from ibm.model.formula import Array
-from meanfield.moments import Tendencies
+from ibm.model.records import Moments
+from meanfield.tendencies import State, Tendencies
 
 
-def interactions(community: Community, abundance: Array, mean: Array, variance: Array, t: float) -> xr.Dataset:
+def interactions(community: Community, moments: Moments, t: float) -> xr.Dataset:
     """What each `source` species does to each `target`, taking traits to be normal. Extinct species have NaN.
 
     With m the target's growth rate averaged over its phenotypes, and r the same without competitors: `competition`
@@ -20,11 +20,18 @@ def interactions(community: Community, abundance: Array, mean: Array, variance: 
     """
     if community.life_cycle == "annual-plant":
         raise InputError("life_cycle", "annual plants have no inherited trait to select on. Use coexistence instead.")
+    if community.structured or len(community.traits) > 1:
+        raise InputError("interactions", "are defined for one trait and one class. For more, use moment_terms.")
+    abundance, mean, variance = moments.abundance, moments.means[:, 0], moments.covariance[:, 0, 0]
     tendencies, alive = Tendencies(community.complete()), abundance > 0
-    mean, variance = np.where(alive, [mean, variance], community.start()[1:])
-    tendencies.averages.refine(mean, tendencies.sd(variance), t)
-    growth = tendencies.averages(mean, tendencies.sd(variance), t)[0]
-    overlap, b, pull = tendencies.overlaps(mean, variance) if community.trait_kernel else (community.strength, 0, 0)
+    state = State(np.log(np.maximum(abundance, 1e-300)), moments.means, moments.covariance, moments.levels)
+    tendencies.refine(state, t)
+    rates = tendencies.rates(state, t)
+    growth = tendencies.losses @ rates.processes[:, 0] + tendencies.into @ rates.flows.rate
+    growth -= [own.immigration(0.0, t) for own in community.populations]
+    overlap, b, pull = community.strength, 0.0 * alive, 0.0 * alive
+    if community.trait_kernel:
+        overlap, b, pull = (each.reshape(alive.size, -1) for each in tendencies.overlaps(state.means, state.covariance))
     linear, quadratic = abundance * overlap * pull, abundance * overlap * (b - pull**2)
     selection = np.abs(linear) + np.abs(quadratic)
     with np.errstate(all="ignore"):

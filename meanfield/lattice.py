@@ -1,198 +1,142 @@
-"""Distributions of breeding values as masses on nodes, with all species side by side on one axis.
+"""Distributions of breeding values as masses on nodes, with all populations side by side.
 
-A species that mutates, or starts from a normal distribution, has evenly spaced nodes. One that only ever holds its
-founders' values has exactly those. A `Survey` watches a solution, and says where its lattice was too short or coarse.
+A species has a grid, with an axis for each trait, which its classes share. An axis has evenly spaced nodes, unless the
+trait only ever holds a few values, and then it has exactly those.
 """
 
 import functools
+import itertools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import brentq
 
-from ibm.model.community import Community, Population
+from ibm.model.community import Community, Founders
 from ibm.model.errors import RunError
 from ibm.model.formula import Array
+from ibm.model.records import Moments
+from meanfield.mutation import mutation_factors
 from meanfield.profiles import profile
 
 MAX_NODES = 2_000_000
-EDGE_SHARE = 1e-11  # of a species, on its outermost node
-PILED_SHARE = 1e-4  # from here on a solution is not worth finishing
-NODES_PER_SD = 16  # where mutation or a jump in growth shapes the distribution; a smooth one needs only 3
-
-
-class Outgrown(Exception):
-    """A species has reached the end of its lattice, at the time given."""
+MAX_TRAITS = 2
 
 
 @dataclass(frozen=True)
 class Axis:
-    """Nodes at `centre + spacing * k`, from `below` under the centre to `above` over it. Spacing 0: atoms."""
+    """Nodes at `centre + spacing * k`, from `below` under the centre to `above` over it; or with spacing 0, `atoms`."""
 
     centre: float
     spacing: float
     below: float
     above: float
+    atoms: tuple[float, ...] = ()
 
     @property
     def size(self) -> int:
-        return math.ceil(self.below / self.spacing) + math.ceil(self.above / self.spacing) + 1 if self.spacing else 1
+        return len(self.atoms) or math.ceil(self.below / self.spacing) + math.ceil(self.above / self.spacing) + 1
 
     def nodes(self) -> Array:
+        if self.atoms:
+            return np.array(self.atoms)
         return self.centre + self.spacing * (np.arange(self.size) - math.ceil(self.below / self.spacing))
 
 
-def nodes_per_sd(population: Population, variance: Array | float, duration: float) -> Array:
-    from_mutation = population.mutation_variance * duration / np.maximum(variance, 1e-300)
-    rough = bool(population.growth.formula.switches) and population.environmental_variance == 0
-    return np.clip(NODES_PER_SD * np.sqrt(np.maximum(from_mutation, rough)), 3, NODES_PER_SD)
+Grid = tuple[Axis, ...]
 
 
-def first_axis(population: Population, duration: float) -> Axis:
-    founders, gained = population.founders, population.mutation_variance * duration
-    if gained == 0 and (founders.values or founders.variance == 0):
-        return Axis(founders.mean, 0, 0, 0)
-    variance = founders.variance or gained / 20
-    sd = math.sqrt(variance)
-    reach = 9 * math.sqrt(variance + min(gained, 3 * variance))
-    if founders.values:  # putting atoms on nodes adds up to spacing**2 / 4 to the variance
-        below, above = founders.mean - min(founders.values), max(founders.values) - founders.mean
-        return Axis(founders.mean, sd / 100, below + reach / 2, above + reach / 2)
-    return Axis(founders.mean, sd / 1.5 / float(nodes_per_sd(population, variance, duration)), reach, reach)
+def _along(axis: Axis, founders: Founders, trait: int) -> Array:
+    nodes, mean, variance = axis.nodes(), founders.means[trait], founders.covariance[trait, trait]
+    if variance > 0 and not founders.values:
+        squares = (nodes - mean) ** 2 / (2 * variance)
+        return np.exp(squares.min() - squares)
+    cell, share = np.divmod(np.round(np.interp(founders.values or [mean], nodes, np.arange(nodes.size)), 9), 1)
+    return np.bincount(np.r_[cell, cell + 1].astype(int), np.r_[1 - share, share], nodes.size + 1)[:-1]
 
 
-@functools.lru_cache(maxsize=1024)
-def _taps(variance: float) -> Array:
-    """A sampled Gaussian whose variance, in squared cells, is exactly this."""
-    if variance < 1e-3:
-        return np.array([variance / 2, 1 - variance, variance / 2])
-    reach = math.ceil(8.5 * math.sqrt(variance)) + 1
-    squares = np.arange(-reach, reach + 1.0) ** 2
-
-    def sampled(width: float) -> Array:
-        weights = np.exp(-squares / (2 * width))
-        return weights / weights.sum()
-
-    return sampled(variance if variance > 2 else brentq(lambda w: sampled(w) @ squares - variance, 0.01, 3, xtol=1e-15))
+def masses_of(founders: Founders, grid: Grid) -> Array:
+    covariance = founders.covariance
+    if len(grid) > 1 and covariance[0, 1] != 0:
+        apart = np.array(np.meshgrid(*(axis.nodes() for axis in grid), indexing="ij")).reshape(2, -1).T - founders.means
+        if np.linalg.det(covariance) < 1e-6 * covariance[0, 0] * covariance[1, 1]:  # a line, which nodes would miss
+            covariance = covariance + np.diag([axis.spacing**2 / 4 for axis in grid])
+        squares = ((apart @ np.linalg.inv(covariance)) * apart).sum(axis=1) / 2
+        masses = np.exp(squares.min() - squares)
+    else:
+        masses = functools.reduce(np.multiply.outer, (_along(axis, founders, d) for d, axis in enumerate(grid))).ravel()
+    return founders.abundance * masses / masses.sum()
 
 
 class Lattice:
     """Masses are arrays by node and replicate."""
 
-    def __init__(self, community: Community, axes: list[Axis]) -> None:
-        if sum(axis.size for axis in axes) > MAX_NODES:
+    def __init__(self, community: Community, grids: list[Grid]) -> None:
+        self.community, self.grids = community, grids
+        self.grid_of = [grid for grid in grids for _ in community.classes]  # by population
+        self.shapes = [tuple(axis.size for axis in grid) for grid in self.grid_of]
+        if sum(map(math.prod, self.shapes)) > MAX_NODES:
             raise RunError(
                 f"The trait density needs more than {MAX_NODES:,} nodes: it spreads or narrows without bound. Check "
                 "for selection without bound, shorten the time, or use the moments limit."
             )
-        self.community, self.axes = community, axes
-        nodes, masses = zip(*map(_founders, community.species, axes), strict=True)
-        self.nodes, self.start = np.concatenate(nodes), np.concatenate(masses)
-        edges = np.cumsum([0, *map(len, nodes)])
-        self.first, self.last = edges[:-1], edges[1:] - 1
-        self.parts = [slice(first, last + 1) for first, last in zip(self.first, self.last, strict=True)]
-        self.owner = np.repeat(np.arange(len(axes)), np.diff(edges))
-        self._mutation = functools.lru_cache(maxsize=8)(self._mutation_matrix)
+        nodes = (np.array(np.meshgrid(*(axis.nodes() for axis in grid), indexing="ij")) for grid in self.grid_of)
+        self.traits = np.concatenate([each.reshape(len(each), -1) for each in nodes], axis=1)  # by trait and node
+        self.start = np.concatenate(
+            [masses_of(own.founders, grid) for own, grid in zip(community.populations, self.grid_of, strict=True)]
+        )
+        edges = np.cumsum([0, *map(math.prod, self.shapes)])
+        self.first, self.size = edges[:-1], int(edges[-1])
+        self.parts = [slice(first, end) for first, end in itertools.pairwise(edges)]
+        self.owner = np.repeat(np.arange(len(self.parts)), np.diff(edges))
+        self._mutation = functools.lru_cache(maxsize=8)(self._mutation_factors)
 
     def total(self, masses: Array) -> Array:
-        """Sums by species and replicate."""
+        """Sums by population."""
         return np.add.reduceat(masses, self.first)
 
-    def _mutation_matrix(self, duration: float) -> sparse.csr_array:
-        blocks = []
-        for population, axis, part in zip(self.community.species, self.axes, self.parts, strict=True):
-            size, variance = part.stop - part.start, population.mutation_variance * duration
-            taps = _taps(variance / axis.spacing**2) if variance else np.ones(1)
-            offsets = np.arange(taps.size) - taps.size // 2
-            if size * taps.size > 50 * MAX_NODES:
-                raise RunError("Mutation is too wide beside the finest detail of the trait density. Raise rescale.")
-            inside = np.abs(offsets) < size
-            blocks.append(sparse.diags_array(list(taps[inside]), offsets=list(offsets[inside]), shape=(size, size)))
-        return sparse.block_diag(blocks, format="csr")
+    def _mutation_factors(self, duration: float) -> list[sparse.csr_array]:
+        factors = []
+        for population, grid, shape in zip(self.community.populations, self.grid_of, self.shapes, strict=True):
+            spacing = np.array([axis.spacing or 1 for axis in grid])
+            factors.append(mutation_factors(population.mutation * duration / np.outer(spacing, spacing), shape))
+        return [sparse.block_diag(blocks, format="csr") for blocks in zip(*factors, strict=True)]
 
     def mutation(self, duration: float) -> sparse.csr_array:
-        return self._mutation(float(f"{duration:.12g}"))
+        return functools.reduce(lambda done, factor: factor @ done, self._mutation(duration))
 
     def mutate(self, masses: Array, duration: float) -> Array:
         """Convolve directly: an FFT would leave noise in the tails, which selection amplifies."""
-        return self.mutation(duration) @ masses
+        for factor in self._mutation(float(f"{duration:.12g}")):
+            masses = factor @ masses
+        return masses
 
-    def summaries(self, masses: Array) -> Array:
-        """SUMMARIES by species and replicate."""
+    def dispersal(self, steps_per_unit: int) -> sparse.csr_array:
+        """The matrix that takes the young of discrete generations to where they settle."""
+        classes = len(self.community.classes)
+        chances = self.community.dispersal(steps_per_unit).reshape(-1, classes, classes)
+        sizes = map(math.prod, self.shapes[::classes])
+        return sparse.block_diag(
+            [sparse.kron(each.T, sparse.eye_array(n)) for each, n in zip(chances, sizes, strict=True)], format="csr"
+        )
+
+    def moments(self, masses: Array, levels: Array) -> Moments:
+        """By replicate."""
         abundance = self.total(masses)
         with np.errstate(all="ignore"):
             shares = masses / abundance[self.owner]
-            mean = self.total(shares * self.nodes[:, None])
-            deviation = self.nodes[:, None] - mean[self.owner]
-            weighted = shares * deviation * deviation
-            variance = self.total(weighted)
-            third, fourth = self.total(weighted * deviation), self.total(weighted * deviation * deviation)
-            return np.array([abundance, mean, variance, third / variance**1.5, fourth / variance**2 - 3])
+            means = np.array([self.total(shares * nodes[:, None]) for nodes in self.traits])
+            apart = self.traits[..., None] - means[:, self.owner]
+            covariance = np.array([[self.total(shares * a * b) for b in apart] for a in apart])
+            cubes, variance = shares * apart[0] * apart[0] * apart[0], covariance[0, 0]
+            shapes = np.array([self.total(cubes) / variance**1.5, self.total(cubes * apart[0]) / variance**2 - 3])
+        return Moments(abundance.T, means.T, covariance.T, np.tile(levels, (masses.shape[1], 1)), shapes.T)
 
     def profiles(self, masses: Array) -> list[Array]:
+        """Along the first trait."""
         average = masses.mean(axis=1)
-        return [profile(self.nodes[k], average[k], axis.spacing) for k, axis in zip(self.parts, self.axes, strict=True)]
-
-
-def _founders(population: Population, axis: Axis) -> tuple[Array, Array]:
-    founders = population.founders
-    values, counts = np.unique(founders.values or founders.mean, return_counts=True)
-    nodes, masses = values, counts.astype(float)
-    if axis.spacing:
-        nodes = axis.nodes()
-        if founders.variance > 0 and not founders.values:
-            masses = np.exp(-((nodes - founders.mean) ** 2) / (2 * founders.variance))
-        else:
-            cell, share = np.divmod(np.round((values - nodes[0]) / axis.spacing, 9), 1)
-            cells = np.r_[cell, cell + 1].astype(int)
-            masses = np.bincount(cells, np.r_[counts * (1 - share), counts * share], nodes.size)
-    return nodes, founders.abundance * masses / masses.sum()
-
-
-class Survey:
-    """The worst that a solution did to its lattice: mass on the edges, and detail finer than the nodes."""
-
-    def __init__(self, lattice: Lattice, duration: float, edge_share: float = EDGE_SHARE) -> None:
-        self.lattice, self.duration, self.edge_share = lattice, duration, edge_share
-        count = len(lattice.axes)
-        self.edges, self.narrowest, self.widest = np.zeros((2, count)), np.full(count, np.inf), np.zeros(count)
-        self.last_step = 1.0  # of a solver that adapts it
-        self._spacing = np.array([axis.spacing for axis in lattice.axes])
-        self._measured = np.array([bool(s.founders.values) for s in lattice.community.species])
-        self._from_a_point = lattice.community.start()[2] == 0
-
-    def watch_edges(self, masses: Array, t: float) -> None:
-        lattice, total = self.lattice, self.lattice.total(masses).sum(axis=1)
-        if not total.max() < 1e280:
-            raise RunError(f"The limit's abundance overflows near t = {t:g}. Add competition, or shorten the time.")
-        shares = masses[[lattice.first, lattice.last]].sum(axis=2) / np.maximum(total, 1e-280)
-        self.edges = np.maximum(self.edges, shares)
-        if np.any((shares.max(axis=0) > PILED_SHARE) & (self._spacing > 0)):
-            raise Outgrown(t)
-
-    def watch_detail(self, masses: Array, variance: Array, t: float) -> None:
-        """The inverse Fisher information is the variance of a normal density, and that of each peak of a mixture."""
-        lattice, total = self.lattice, self.lattice.total(masses)[:, 0]
-        steps = np.diff(np.sqrt(masses[:, 0]), append=0) ** 2
-        steps[lattice.last] = 0
-        with np.errstate(all="ignore"):
-            local = np.where(self._measured, variance, total * self._spacing**2 / (4 * lattice.total(steps)))
-        self.widest = np.fmax(self.widest, variance)
-        watched = (total > 1e-250) & ~(self._from_a_point & (t < self.duration / 20))
-        self.narrowest = np.where(watched, np.fmin(self.narrowest, np.fmax(local, 1e-4 * self.widest)), self.narrowest)
-
-    def better_axes(self) -> list[Axis]:
-        axes = []
-        for s, axis in enumerate(self.lattice.axes):
-            if axis.spacing:
-                below, above = (self.edges[:, s] > self.edge_share) * 0.6 * (axis.below + axis.above)
-                needed = nodes_per_sd(self.lattice.community.species[s], self.narrowest[s], self.duration)
-                spacing = math.sqrt(self.narrowest[s]) / float(needed)
-                if below or above:
-                    axis = replace(axis, below=axis.below + below, above=axis.above + above)
-                if spacing < axis.spacing and max(self.edges[:, s]) < PILED_SHARE:
-                    axis = replace(axis, spacing=max(spacing / 1.3, axis.spacing / 8))
-            axes.append(axis)
-        return axes
+        each = zip(self.parts, self.grid_of, strict=True)
+        return [
+            profile(first.nodes(), average[k].reshape(first.size, -1).sum(axis=1), first.spacing)
+            for k, (first, *_) in each
+        ]

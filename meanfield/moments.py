@@ -1,86 +1,67 @@
-"""Abundance N, mean x and variance G of breeding values, taking every trait distribution to be normal.
+"""The limits `moments` and `no-variance`: the moment equations without noise."""
 
-With m(z) the growth less the crowding, averaged over phenotypes of variance P = G + eta (Week et al. 2020, eq. 46):
-
-    dN = N E[m] dt + sqrt(v N) dW
-    dx = G E[m'] dt + sqrt(v G / N) dW
-    dG = (mu + G**2 E[m''] - v G / N) dt + G sqrt(2 v / N) dW
-
-where v is the brood variance over the size: 0 for `moments`. Averaging a Gaussian kernel gives their eq. 51, in which
-self-competition appears once, as a term of the sum over species.
-"""
+from collections.abc import Callable
 
 import numpy as np
 import xarray as xr
 from scipy.integrate import DOP853, LSODA
 
-from ibm.model import schedule
+from ibm.model import records, schedule
 from ibm.model.community import Community
-from ibm.model.errors import RunError
+from ibm.model.errors import InputError, RunError
 from ibm.model.formula import Array
+from ibm.model.records import Moments
 from ibm.model.schema import Run
-from meanfield import noise
-from meanfield.averages import GaussianAverages
+from meanfield import matrices
 from meanfield.profiles import normal_profile, with_profiles
+from meanfield.tendencies import LOG_LARGEST, State, Tendencies, start_of
 
-PAIRS_AT_ONCE = 2**16  # replicates x species x species, to stay in cache
-LOG_LARGEST = 690.0
-
-
-class Tendencies:
-    """The deterministic part of the moment equations, for states with species on the last axis."""
-
-    def __init__(self, community: Community) -> None:
-        self.community = community
-        self.averages = GaussianAverages([population.growth for population in community.species])
-        self.environment = community.each("environmental_variance")
-        self.mutation = community.each("mutation_variance")
-        self._widths = community.each("niche_width")
-        self._peak_area = community.strength * np.sqrt(community.kernel_variance())
-
-    def sd(self, variance: Array) -> Array:
-        return np.sqrt(np.maximum(variance, 0) + self.environment)
-
-    def overlaps(self, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
-        """For each pair: the mean crowding per unit of abundance, b = 1 / (widths + P_i + P_j), and b (x_i - x_j)."""
-        spread = self._widths + self.environment + np.maximum(variance, 0)
-        b = 1 / (spread[..., :, None] + spread[..., None, :])
-        distance = mean[..., :, None] - mean[..., None, :]
-        pull = b * distance
-        return self._peak_area * np.sqrt(b) * np.exp(-0.5 * pull * distance), b, pull
-
-    def _crowding(self, abundance: Array, mean: Array, variance: Array) -> Array:
-        """E[C], E[C'] and E[C''] of the crowding C that each species feels."""
-        if not self.community.trait_kernel:
-            return np.array([abundance @ self.community.strength.T, 0 * mean, 0 * mean])
-        rows = max(1, PAIRS_AT_ONCE // mean.shape[-1] ** 2)
-        if mean.ndim > 1 and len(mean) > rows:
-            parts = (slice(first, first + rows) for first in range(0, len(mean), rows))
-            return np.concatenate([self._crowding(abundance[k], mean[k], variance[k]) for k in parts], axis=1)
-        overlap, b, pull = self.overlaps(mean, variance)
-        slope = overlap * pull
-        return np.array([term @ abundance[..., None] for term in (overlap, -slope, slope * pull - overlap * b)])[..., 0]
-
-    def __call__(self, abundance: Array, mean: Array, variance: Array, t: float) -> tuple[Array, Array, Array, Array]:
-        """E[m], G E[m'], G E[m''], and the crowding."""
-        sd = self.sd(variance)
-        growth, first, second = self.averages(mean, sd, t)
-        crowding, slope, curvature = self._crowding(abundance, mean, variance)
-        share = variance / np.maximum(sd, 1e-150) ** 2  # Stein's lemma: E[f'] = E[u f] / sd, and likewise for f''
-        return growth - crowding, share * sd * first - variance * slope, share * second - variance * curvature, crowding
+LOG_EMPTY = -230.0  # where a class starts that has no founders, and will be filled
 
 
-def _dataset(community: Community, run: Run, times: Array, states: Array) -> xr.Dataset:
-    """From states by time, observable, replicate and species."""
-    data = schedule.trajectories(
-        community, times, dict(zip(schedule.OBSERVABLES, states.transpose(1, 2, 0, 3), strict=True))
+class Packing:
+    """States as vectors: for each population its log abundance, means and distinct covariances; then the resources."""
+
+    def __init__(self, populations: int, traits: int) -> None:
+        self.populations, self.traits, self._upper = populations, traits, np.triu_indices(traits)
+        self.width = 1 + traits + self._upper[0].size
+        self._places = np.zeros((traits, traits), int)
+        self._places[self._upper] = self._places[self._upper[::-1]] = np.arange(1 + traits, self.width)
+
+    def vector(self, state: State) -> Array:
+        parts = state.log_abundance[..., None], state.means, state.covariance[..., self._upper[0], self._upper[1]]
+        return np.concatenate(
+            [np.concatenate(parts, axis=-1).reshape(*state.levels.shape[:-1], -1), state.levels], axis=-1
+        )
+
+    def state(self, vector: Array) -> State:
+        size = self.populations * self.width
+        rows = vector[..., :size].reshape(*vector.shape[:-1], self.populations, self.width)
+        return State(rows[..., 0], rows[..., 1 : 1 + self.traits], rows[..., self._places], vector[..., size:])
+
+
+def jacobian(change: Callable[[Array], Array], point: Array, steps: Array) -> Array:
+    """By central differences, in one call."""
+    ahead, behind = change(point + np.array([np.diag(steps), -np.diag(steps)]).reshape(-1, point.size)).reshape(
+        2, point.size, -1
     )
-    snapshots = schedule.snapshot_records(run, times)
-    profiles = [[normal_profile(*states[k, ..., s]) for s in range(states.shape[-1])] for k in snapshots]
-    return with_profiles(data, times[snapshots], profiles)
+    return (ahead - behind).T / (2 * steps)
 
 
-def _runaway(t: float, partial: xr.Dataset) -> RunError:
+def moment_dataset(community: Community, run: Run, times: Array, moments: Moments) -> xr.Dataset:
+    """From moments by replicate and time."""
+    snapshots, first = (
+        schedule.snapshot_records(run, times),
+        (moments.abundance, moments.means[..., 0], moments.covariance[..., 0, 0]),
+    )
+    profiles = [
+        [normal_profile(*(each[:, k, g] for each in first)) for g in range(len(community.populations))]
+        for k in snapshots
+    ]
+    return with_profiles(community, records.trajectories(community, times, moments), times[snapshots], profiles)
+
+
+def runaway(t: float, partial: xr.Dataset) -> RunError:
     error = RunError(
         f"The moment equations run away near t = {t:g}: abundance or variance grows without bound. Under disruptive "
         "selection a normal distribution cannot split; try the density limit."
@@ -89,96 +70,88 @@ def _runaway(t: float, partial: xr.Dataset) -> RunError:
     return error
 
 
-def solve_moments(community: Community, run: Run) -> xr.Dataset:
-    """Integrates log abundance, so that a species keeps its accuracy when it is all but absent."""
-    count = len(community.species)
-    times = schedule.record_times(run, count)
-    tendencies, (abundance, mean, variance) = Tendencies(community), community.start()
-    present = abundance > 0
-
-    def derivative(t: float, state: Array) -> Array:
-        log_abundance, mean, variance = np.clip(np.nan_to_num(state), -1e60, 1e60).reshape(3, -1)
-        growth, shift, squeeze, _ = tendencies(
-            np.exp(np.minimum(log_abundance, LOG_LARGEST)) * present, mean, variance, t
+def check_levels(community: Community, levels: Array) -> None:
+    """`levels` is by time and resource."""
+    for k in np.flatnonzero(np.any(levels < -1e-4 * np.fmax.reduce(np.abs(levels), axis=0) - 1e-9, axis=0)):
+        raise InputError(
+            f"resources[{community.resources[k].name}]",
+            "is driven below 0. Make its uptake and its losses vanish with it, for instance as multiples of its level.",
         )
-        return (np.array([growth, shift, tendencies.mutation + variance * squeeze]) * present).ravel()
 
-    start = np.concatenate([np.log(np.where(present, abundance, 1)), mean, variance])
-    scale = np.maximum(variance + tendencies.mutation * times[1], 1e-100)
-    floor = 1e-10 * np.concatenate([np.ones(count), np.sqrt(scale), 1e-3 * scale])
-    widest = 1e6 * max(1, *(variance + tendencies.mutation * run.time + tendencies.environment))
+
+def reached(community: Community) -> np.ndarray:
+    """The populations that have founders or immigrants, or that births or moves lead to from those."""
+    present = np.array([own.founders.abundance > 0 or bool(own.immigration) for own in community.populations])
+    for _ in community.classes[1:]:
+        for process in community.processes:
+            if process.kind in ("birth", "move"):
+                present[process.target] |= present[process.source]
+    return present
+
+
+def _integrate(tendencies: Tendencies, run: Run, times: Array) -> tuple[State, float | None]:
+    """States by time, and the time at which they ran away, if they did. Log abundance stays accurate near zero."""
+    community, start = tendencies.community, start_of(tendencies.community)
+    present, packing = reached(community), Packing(len(community.populations), len(community.traits))
+    start = start._replace(
+        log_abundance=np.where(present & (community.start()[0] == 0), LOG_EMPTY, start.log_abundance)
+    )
+    first = packing.vector(start)
+    moving = np.r_[np.repeat(present, packing.width), np.ones(start.levels.size)]
+
+    def derivative(t: float, vector: Array) -> Array:
+        return packing.vector(tendencies(packing.state(np.clip(np.nan_to_num(vector), -1e60, 1e60)), t)) * moving
+
+    gained, pools = community.each("mutation"), [own.pool or own.founders for own in community.populations]
+    variance = matrices.diagonal(start.covariance + np.array([pool.covariance for pool in pools]))
+    sd = np.sqrt(
+        np.maximum(variance + matrices.diagonal(gained) * times[1], 1e-100 if not tendencies.targets.size else 1e-12)
+    )
+    floor = 1e-10 * packing.vector(
+        State(np.ones(present.size), sd, 1e-3 * matrices.outer(sd, sd), 1e-3 * (1e-3 + start.levels))
+    )
+    widest = 1e6 * max(1, float((start.covariance + gained * run.time + tendencies.environment).max()))
     longest = run.record_every if community.changes_in_time else np.inf
-    method = LSODA if count <= 30 else DOP853  # LSODA copes with stiffness, at the price of a dense Jacobian
-    states = np.full((times.size, 3, count), np.nan)
-    states[0], refined = start.reshape(3, -1), True
-    tendencies.averages.refine(mean, tendencies.sd(variance), 0.0)
+    method = LSODA if first.size <= 90 or community.structured else DOP853  # LSODA needs a dense Jacobian
+    solver = method(derivative, 0, first, run.time, rtol=1e-10, atol=floor, max_step=longest)
+    vectors, done, steps = np.full((times.size, first.size), np.nan), 1, 0
+    vectors[0] = first
+    with np.errstate(all="ignore"):
+        while solver.status == "running" and steps < 100_000:
+            state, steps = packing.state(solver.y), steps + 1
+            if not (state.log_abundance.max() < LOG_LARGEST and state.covariance.max() < widest) or solver.step():
+                break
+            if (passed := int(np.searchsorted(times, solver.t, side="right"))) > done:
+                vectors[done:passed], done, steps = solver.dense_output()(times[done:passed]).T, passed, 0
+    return packing.state(vectors), solver.t if done < times.size else None
+
+
+def solve_moments(community: Community, run: Run) -> xr.Dataset:
+    times, tendencies = schedule.record_times(run, len(community.populations)), Tendencies(community)
+    tendencies.refine(start_of(community), 0.0)
+    refined = True
     while refined:
-        solver, done, steps = method(derivative, 0, start, run.time, rtol=1e-10, atol=floor, max_step=longest), 1, 0
-        with np.errstate(all="ignore"):
-            while (
-                solver.status == "running"
-                and np.abs(solver.y[count:]).max() < 1e50
-                and solver.y[2 * count :].max() < widest
-                and solver.y[:count].max() < LOG_LARGEST
-            ):
-                steps += 1
-                if solver.step() or steps > 100_000:
-                    break
-                if (reached := int(np.searchsorted(times, solver.t, side="right"))) > done:
-                    states[done:reached] = solver.dense_output()(times[done:reached]).T.reshape(-1, 3, count)
-                    done, steps = reached, 0
-        checked = np.unique(np.linspace(0, done - 1, 12).astype(int))
-        refined = any(
-            [tendencies.averages.refine(states[k, 1], tendencies.sd(states[k, 2]), float(times[k])) for k in checked]
-        )
-    states[:, 0], states[:, 2] = np.exp(np.minimum(states[:, 0], LOG_LARGEST)) * present, np.maximum(states[:, 2], 0)
-    states[0, 0] = abundance
-    data = _dataset(community, run, times, states[:, :, None])
-    if done < times.size:
-        raise _runaway(solver.t, data)
+        states, failed = _integrate(tendencies, run, times)
+        solved = int(np.sum(~np.isnan(states.log_abundance[:, 0])))
+        checked = np.unique(np.linspace(0, solved - 1, 12).astype(int))
+        refined = any([tendencies.refine(State(*(part[k] for part in states)), float(times[k])) for k in checked])
+    check_levels(community, states.levels)
+    abundance = np.exp(np.minimum(states.log_abundance, LOG_LARGEST)) * reached(community)
+    abundance[0], traits = community.start()[0], np.arange(len(community.traits))
+    states.covariance[..., traits, traits] = np.maximum(matrices.diagonal(states.covariance), 0)
+    moments = Moments(abundance[None], states.means[None], states.covariance[None], np.maximum(states.levels[None], 0))
+    data = moment_dataset(community, run, times, moments)
+    if failed is not None:
+        raise runaway(failed, data)
     return data
 
 
-def solve_moment_sde(community: Community, run: Run) -> xr.Dataset:
-    """Alternates the flow, by the midpoint rule, with noise that keeps N and G non-negative. N = 0 is absorbing."""
-    times = schedule.record_times(run, run.replicates * len(community.species))
-    tendencies, rng, intensity = Tendencies(community), noise.generator(run), noise.intensity(community, run)
-
-    def rates_at(state: Array, t: float) -> tuple[Array, ...]:
-        return tendencies(state[0], state[1], state[2], t)
-
-    def moved(state: Array, rates: tuple[Array, ...], dt: float) -> Array:
-        abundance, mean, variance = state
-        alive, gain = (abundance > 0) * dt, (abundance > 0) * tendencies.mutation * dt / 2
-        growth, shift, squeeze = (alive * rate for rate in rates[:3])
-        return np.array([abundance * np.exp(growth), mean + shift, (variance + gain) * np.exp(squeeze) + gain])
-
-    def fastest(state: Array, rates: tuple[Array, ...]) -> float:
-        growth, shift, squeeze, crowding = np.abs(rates)
-        speed = np.maximum.reduce([growth, shift / np.maximum(tendencies.sd(state[2]), 1e-150), squeeze, crowding])
-        return float(np.max(speed, where=state[0] > 0, initial=0)) if state.max() < 1e100 else np.inf
-
-    def flow(state: Array, t: float, dt: float) -> tuple[Array, float]:
-        middle = moved(state, rates_at(state, t), dt / 2)
-        rates = rates_at(middle, t + dt / 2)
-        return moved(state, rates, dt), fastest(middle, rates)
-
-    def shake(state: Array, dt: float) -> Array:
-        abundance, mean, variance = state
-        after = noise.feller_step(rng, abundance, intensity * dt)
-        drift = np.where(after > 0, 2 * intensity * dt / np.maximum(abundance + after, 1e-150), 0)  # v dt / N
-        first, second = rng.standard_normal((2, *mean.shape))
-        wander = np.sqrt(-variance * np.expm1(-drift)) * first  # the mean takes up the variance that drift removes
-        return np.array([after, mean + wander, variance * np.exp(np.sqrt(2 * drift) * second - 2 * drift)])
-
-    states = np.full((times.size, 3, run.replicates, len(community.species)), np.nan)
-    states[0] = community.start()[:, None]
-    speed = fastest(states[0], rates_at(states[0], 0.0))
-    for k in range(1, times.size):
-        tendencies.averages.refine(states[k - 1, 1, :8], tendencies.sd(states[k - 1, 2, :8]), times[k - 1])
-        try:
-            with np.errstate(over="ignore", invalid="ignore"):
-                states[k], speed = noise.alternate(states[k - 1], times[k - 1], times[k], flow, shake, speed)
-        except RunError:
-            raise _runaway(times[k], _dataset(community, run, times, states)) from None
-    return _dataset(community, run, times, states)
+def solve_no_variance(community: Community, run: Run) -> xr.Dataset:
+    """Classical competition between fixed traits."""
+    alike = community.without_variance()
+    for s, name in enumerate(alike.names):
+        if len({tuple(each.means) for each in alike.origins(s)}) > 1:
+            raise InputError(
+                "limit", f"no-variance gives {name} one trait, so its classes and immigrants need the same mean."
+            )
+    return solve_moments(alike, run).drop_vars(["trait", "density", "snapshot"], errors="ignore")

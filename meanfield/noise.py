@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from ibm.model.schema import Run
 
 STEP_PER_RATE = 0.1  # a step lasts this share of the time over which the fastest process acts
 MAX_SUBSTEPS = 10**6
+
+State = TypeVar("State")
 
 
 def generator(run: Run) -> np.random.Generator:
@@ -31,13 +34,13 @@ def feller_step(rng: np.random.Generator, masses: Array, variance: Array) -> Arr
 
 
 def alternate(
-    state: Array,
+    state: State,
     start: float,
     end: float,
-    flow: Callable[[Array, float, float], tuple[Array, float]],
-    noise: Callable[[Array, float], Array],
+    flow: Callable[[State, float, float], tuple[State, float]],
+    noise: Callable[[State, float], State],
     fastest: float,
-) -> tuple[Array, float]:
+) -> tuple[State, float]:
     """Strang splitting from `start` to `end`. `flow(state, t, dt)` also returns the fastest rate that it met.
 
     Steps take few distinct lengths, so that what depends on them can be kept, and shorten as soon as rates rise.

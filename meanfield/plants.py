@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from ibm.model import schedule
+from ibm.model import records, schedule
 from ibm.model.community import Community
 from ibm.model.distributions import Variation, correlation_root, normal_scores
 from ibm.model.errors import RunError
@@ -52,7 +52,7 @@ def _score_rule(variation: Variation | None, step: float) -> Rule:
 
 
 def _trait_rule(community: Community, i: int, t: float, step: float) -> Rule:
-    plant = community.species[i]
+    plant = community.populations[i]
     formulas = [plant.fecundity.formula, plant.sensitivity.formula]
     mean, sd = np.array(plant.founders.mean), np.array(math.sqrt(plant.environmental_variance))
 
@@ -83,7 +83,7 @@ def _joint(rules: list[Rule], exact: bool) -> Rule:
 
 
 def germinants_of(community: Community, i: int, t: float) -> Germinants:
-    plant, correlation = community.species[i], community.correlation
+    plant, correlation = community.populations[i], community.correlation
     drawn = {j: variation for (row, j), variation in community.varying_strength.items() if row == i}
     uses_trait = community.trait_kernel or "z" in plant.fecundity.formula.names | plant.sensitivity.formula.names
     by_trait, by_sensitivity = uses_trait and plant.environmental_variance > 0, plant.sensitivity.variation is not None
@@ -111,7 +111,9 @@ def germinants_of(community: Community, i: int, t: float) -> Germinants:
     if community.trait_kernel:
         kernel = community.kernel_variance()[i]
         spread = kernel + community.each("environmental_variance")
-        strength *= np.sqrt(kernel / spread) * np.exp(-((traits[:, None] - community.start()[1]) ** 2) / (2 * spread))
+        strength *= np.sqrt(kernel / spread) * np.exp(
+            -((traits[:, None] - community.start()[1][:, 0]) ** 2) / (2 * spread)
+        )
     return Germinants(shares, fecundity, sensitivity[:, None] * strength)
 
 
@@ -119,10 +121,11 @@ class Year:
     """The map in the environment of one year."""
 
     def __init__(self, community: Community, t: float = 0.0) -> None:
-        self.germination = np.array([float(plant.germination(0.0, t)) for plant in community.species])
-        self.survival = np.array([float(plant.seed_survival(0.0, t)) for plant in community.species])
-        self._fecundities = [plant.fecundity.variation for plant in community.species]
-        self.kinds = [germinants_of(community, i, t) for i in range(len(community.species))]
+        self.germination = np.array([float(plant.germination(0.0, t)) for plant in community.populations])
+        self.survival = np.array([float(plant.seed_survival(0.0, t)) for plant in community.populations])
+        self._dispersal = community.dispersal()
+        self._fecundities = [plant.fecundity.variation for plant in community.populations]
+        self.kinds = [germinants_of(community, i, t) for i in range(len(community.populations))]
         self._all = Germinants(
             *(np.concatenate([getattr(k, name) for k in self.kinds]) for name in Germinants.__annotations__)
         )
@@ -132,8 +135,13 @@ class Year:
         return np.add.reduceat(self._all.shares * self._all.seeds(self.germination * abundance), self._first, axis=-1)
 
     def growth_factors(self, abundance: Array) -> Array:
-        """N' / N, with species on the last axis."""
+        """The seeds that one seed leaves next year, wherever they land. Populations are on the last axis."""
         return (1 - self.germination) * self.survival + self.germination * self.seeds_per_germinant(abundance)
+
+    def next(self, abundance: Array) -> Array:
+        classes, seeds = self._dispersal.shape[1], self.germination * self.seeds_per_germinant(abundance) * abundance
+        landed = (seeds[:, None] * self._dispersal).reshape(-1, classes, classes).sum(axis=1).ravel()
+        return (1 - self.germination) * self.survival * abundance + landed
 
     def offspring_variance(self, abundance: Array) -> Array:
         """The variance of what one seed leaves next year, from chance and from variation together."""
@@ -143,22 +151,21 @@ class Year:
 
 
 def solve_plant_map(community: Community, run: Run) -> xr.Dataset:
-    abundance, mean, _ = community.start()
+    abundance, means, covariance = community.start()
     times = schedule.record_times(run, abundance.size)
-    steps, year, changes = schedule.record_steps(run, times), Year(community), community.changes_in_time
+    steps, year, changes = schedule.record_steps(community, run, times), Year(community), community.changes_in_time
     rows = np.full((1, times.size, abundance.size), np.nan)
     rows[0, 0] = abundance
 
     def dataset() -> xr.Dataset:
-        return schedule.trajectories(
-            community, times, {"abundance": rows, "mean": mean + 0 * rows, "variance": 0 * rows}
-        )
+        traits = means + 0 * rows[..., None], covariance + 0 * rows[..., None, None]
+        return records.trajectories(community, times, records.Moments(rows, *traits, rows[..., :0]))
 
     for k in range(1, times.size):
         for step in range(steps[k - 1], steps[k]):
             year = Year(community, step) if changes and step else year
             with np.errstate(over="ignore", invalid="ignore"):
-                abundance = abundance * year.growth_factors(abundance)
+                abundance = year.next(abundance)
             if not abundance.max() < 1e280:
                 error = RunError(
                     f"The limit's abundance overflows near t = {step}. Add competition, or shorten the time."

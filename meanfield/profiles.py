@@ -1,4 +1,4 @@
-"""Trait densities as they are stored: on evenly spaced points that cover each species at each snapshot."""
+"""Trait densities as they are stored: on evenly spaced points that cover each population at each snapshot."""
 
 from collections.abc import Sequence
 
@@ -6,7 +6,9 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtr
 
+from ibm.model.community import Community
 from ibm.model.formula import Array
+from ibm.model.records import by_population
 
 POINTS = 200
 TAIL = 1e-6  # the share of a species that may lie beyond each end
@@ -35,16 +37,20 @@ def normal_profile(abundance: Array, mean: Array, variance: Array) -> Array:
     alive = np.flatnonzero(abundance[:1000] > 0)
     if not alive.size:
         return np.full((2, POINTS), np.nan)
-    sd = np.maximum(np.sqrt(variance[alive]), 1e-9 * (1 + np.abs(mean[alive])))
+    sd = np.maximum(np.sqrt(np.abs(variance[alive])), 1e-9 * (1 + np.abs(mean[alive])))
     edges = np.linspace((mean[alive] - 6 * sd).min(), (mean[alive] + 6 * sd).max(), 4 * POINTS + 1)
     masses = abundance[alive] @ np.diff(ndtr((edges - mean[alive, None]) / sd[:, None])) / abundance[:1000].size
     return profile((edges[1:] + edges[:-1]) / 2, masses, edges[1] - edges[0])
 
 
-def with_profiles(data: xr.Dataset, times: Array, profiles: Sequence[Sequence[Array]]) -> xr.Dataset:
-    """Attach the profiles of every species at the first so many snapshot times."""
+def with_profiles(
+    community: Community, data: xr.Dataset, times: Array, profiles: Sequence[Sequence[Array]]
+) -> xr.Dataset:
+    """Attach the profiles of every population at the first so many snapshot times."""
     if not profiles:
         return data
     points, density = np.moveaxis(np.array(profiles), 2, 0)
     axes = "snapshot", "species", "point"
-    return data.assign_coords(snapshot=times[: len(profiles)]).assign(trait=(axes, points), density=(axes, density))
+    return data.assign_coords(snapshot=times[: len(profiles)]).assign(
+        trait=by_population(community, axes, points), density=by_population(community, axes, density)
+    )

@@ -1,149 +1,160 @@
-"""Growth and crowding of the breeding values on a lattice, averaged over the phenotypes that each expresses."""
+"""The rates of the breeding values on a lattice, averaged over the phenotypes that each expresses."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import fft, sparse
+from scipy import sparse
 
-from ibm.model.errors import RunError, undefined_rate
+from ibm.model.community import CERTAIN, Process, Rate
+from ibm.model.errors import undefined_rate
 from ibm.model.formula import Array
-from meanfield.averages import NEGLIGIBLE, hermite_rule, normal_rule, settled_level
-from meanfield.lattice import Lattice
+from meanfield.averages import NEGLIGIBLE, phenotypes, settled_level
+from meanfield.crowding import Crowding
+from meanfield.lattice import Lattice, masses_of
+from meanfield.matrices import cholesky
 
-POINTS_PER_SD = 6  # of the narrowest kernel; interpolation on 6 points is then good to about 1e-6
-MAX_POINTS = 2**24
-_STENCIL = np.arange(-2, 4)
-
-
-class Crowding:
-    """Crowding through the trait kernel, on one even axis: interpolate, convolve by FFT, mix the species.
-
-    `blur` is the variance, for each species, of noise in the traits of those who feel the crowding.
-    """
-
-    def __init__(self, lattice: Lattice, blur: Array, margin: float = 0.0) -> None:
-        community = lattice.community
-        widths, environment = community.each("niche_width"), community.each("environmental_variance")
-        felt, exerted = widths + blur, widths + environment
-        self.spacing = math.sqrt(felt.min() + exerted.min()) / POINTS_PER_SD
-        self.low = lattice.nodes.min() - margin - 3 * self.spacing
-        span = lattice.nodes.max() + margin - self.low + 9 * math.sqrt(felt.max() + exerted.max())
-        if span / self.spacing * widths.size > MAX_POINTS:
-            raise RunError("A niche is too narrow beside the spread of the traits for this limit. Widen it.")
-        self.size, self.count = fft.next_fast_len(math.ceil(span / self.spacing), real=True), widths.size
-        frequency = 2 * math.pi * fft.rfftfreq(self.size, self.spacing)
-        self._felt, self._exerted = (np.exp(-np.outer(v, frequency**2) / 2)[..., None] for v in (felt, exerted))
-        self._mixing = community.strength * np.sqrt(2 * math.pi * community.kernel_variance()) / self.spacing
-        self.at_nodes = self.interpolation(lattice.owner[:, None], lattice.nodes[:, None], np.ones(1))
-        self._from_nodes = self.at_nodes.T.tocsr()
-
-    def interpolation(self, species: np.ndarray | int, traits: Array, weights: Array) -> sparse.csr_array:
-        """The matrix that takes values on the axis to weighted sums over each row of traits."""
-        cell, offset = np.divmod((traits - self.low) / self.spacing, 1)
-        gaps = [offset - point for point in _STENCIL]
-        entries = np.stack(
-            [weights * math.prod(gaps[j] / (p - q) for j, q in enumerate(_STENCIL) if q != p) for p in _STENCIL], -1
-        )
-        columns = (species * self.size + cell.astype(int))[..., None] + _STENCIL
-        rows = np.arange(len(traits) + 1) * entries[0].size
-        matrix = sparse.csr_array((entries.ravel(), columns.ravel(), rows), (len(traits), self.count * self.size))
-        matrix.sum_duplicates()
-        return matrix
-
-    def __call__(self, masses: Array) -> Array:
-        """By point (species side by side) and replicate."""
-        waves = fft.rfft((self._from_nodes @ masses).reshape(self.count, self.size, -1), axis=1) * self._exerted
-        mixed = (self._mixing @ np.ascontiguousarray(waves).reshape(self.count, -1).view(float)).view(complex)
-        return fft.irfft(mixed.reshape(waves.shape) * self._felt, self.size, axis=1).reshape(self.count * self.size, -1)
+NO_LEVELS = np.zeros(0)
 
 
 @dataclass(frozen=True)
 class Expressed:
-    """The phenotypes of one species' nodes, their weights, and the growth there (0 where it is undefined)."""
+    """The phenotypes of one population's nodes, their weights, and a rate there (0 where it is undefined)."""
 
-    traits: Array
+    traits: list[Array]
     weights: Array
-    growth: Array
+    values: Array
     undefined: Array
 
 
 class Phenotypes:
-    """Quadrature over environmental noise. `averaged` is the function of growth that the rule has to suit."""
+    """Quadrature over environmental noise. `averaged` is the function of a rate that the rule has to suit."""
 
     def __init__(self, lattice: Lattice, averaged: Callable[[Array], Array] | None, detail: float = math.inf) -> None:
         self.lattice, self._averaged, self._detail = lattice, averaged, detail
-        species = lattice.community.species
-        # Averaging over its cell makes a jump between two nodes a second-order error.
-        cells = [
-            axis.spacing**2 / 12 * bool(s.growth.formula.switches)
-            for s, axis in zip(species, lattice.axes, strict=True)
-        ]
-        self.sd = np.sqrt(np.maximum(lattice.community.each("environmental_variance"), cells))
-        self._levels: dict[int, int] = {}
-        self._undefined: dict[int, tuple[Array, Expressed, float]] = {}
+        self._levels: dict[tuple[int, str], int] = {}
+        self._undefined: dict[tuple[int, str], tuple[Array, Array, Array, float]] = {}
 
-    def _express(self, s: int, t: float, level: int, stride: int = 1) -> Expressed:
-        rate, nodes = self.lattice.community.species[s].growth, self.lattice.nodes[self.lattice.parts[s]][::stride]
-        if self._averaged is None and rate.formula.degree <= 30:
-            scores, weights = hermite_rule(int(rate.formula.degree))
-        else:
-            scores, weights = normal_rule([rate.formula], nodes, np.full(nodes.size, self.sd[s]), t, level)
-        traits = nodes[:, None] + self.sd[s] * scores
-        growth = rate.formula(traits, t)
-        undefined = rate.invalid(growth)
-        weights = np.broadcast_to(weights, traits.shape)
-        return Expressed(traits, weights, np.where(undefined | (weights == 0), 0, growth), undefined)
+    def _root(self, g: int, rate: Rate) -> Array:
+        """Averaging over its cell makes a jump between two nodes a second-order error."""
+        environment = self.lattice.community.populations[g].environment
+        cells = np.array([axis.spacing**2 / 12 for axis in self.lattice.grid_of[g]]) * bool(rate.formula.switches)
+        return cholesky(environment + np.diag(np.maximum(cells - np.diag(environment), 0)))
 
-    def __call__(self, s: int, t: float) -> Expressed:
-        if s not in self._levels:
+    def _express(self, g: int, rate: Rate, t: float, levels: Array, level: int, stride: int = 1) -> Expressed:
+        nodes, extra = self.lattice.traits[:, self.lattice.parts[g]][:, ::stride].T, math.inf if self._averaged else 0
+        traits, _, weights = phenotypes(rate.formula, nodes, self._root(g, rate), t, level, extra)
+        values = rate.formula.at(traits, t, np.maximum(levels, 0))
+        weights, undefined = np.broadcast_to(weights, values.shape), rate.invalid(values)
+        return Expressed(traits, weights, np.where(undefined | (weights == 0), 0, values), undefined)
+
+    def __call__(self, g: int, rate: Rate, t: float, levels: Array = NO_LEVELS) -> Expressed:
+        if (key := (g, rate.source)) not in self._levels:
 
             def average(level: int) -> Array:
-                some = self._express(s, t, level, 1 + (self.lattice.last[s] - self.lattice.first[s]) // 100)
+                some = self._express(g, rate, t, levels, level, 1 + math.prod(self.lattice.shapes[g]) // 100)
                 with np.errstate(all="ignore"):
-                    values = (some.weights * (self._averaged or np.asarray)(some.growth)).sum(axis=1)
+                    values = (some.weights * (self._averaged or np.asarray)(some.values)).sum(axis=1)
                     return np.where(
                         some.undefined.any(axis=1), np.nan, np.log(values) + 1 if self._averaged else values
                     )
 
-            least = math.ceil(math.log2(max(1, 2 * self.sd[s] / self._detail)))
-            self._levels[s] = settled_level(average, min(least, 8), 1e-7)
-        expressed = self._express(s, t, self._levels[s])
-        self._undefined.pop(s, None)
+            least = math.ceil(math.log2(max(1, 2 * self._root(g, rate).max() / self._detail)))
+            self._levels[key] = settled_level(average, min(least, 8), 1e-7 if len(self.lattice.traits) == 1 else 1e-3)
+        expressed = self._express(g, rate, t, levels, self._levels[key])
+        self._undefined.pop(key, None)
         if expressed.undefined.any():
-            self._undefined[s] = (expressed.weights * expressed.undefined).sum(axis=1), expressed, t
+            shares = expressed.weights * expressed.undefined
+            worst = np.arange(len(shares)), shares.argmax(axis=1)
+            traits = [each[worst] for each in expressed.traits]
+            self._undefined[key] = shares.sum(axis=1), rate.formula.at(traits, t, levels), traits[0], t
         return expressed
 
     def check(self, masses: Array) -> None:
-        """Refuse a growth rate that is undefined for more than a negligible share of a species."""
-        for s, (shares, expressed, t) in self._undefined.items():
-            own = masses[self.lattice.parts[s]].sum(axis=1)
+        """Refuse a rate that is undefined for more than a negligible share of a population."""
+        for (g, source), (shares, values, traits, t) in self._undefined.items():
+            own = masses[self.lattice.parts[g]].sum(axis=1)
             if own @ shares > NEGLIGIBLE * own.sum():
-                z = expressed.traits.flat[np.argmax(own[:, None] * expressed.weights * expressed.undefined)]
-                rate = self.lattice.community.species[s].growth
-                raise undefined_rate(rate.source, float(rate.formula(z, t)), z, t)
+                node = np.argmax(own * shares)
+                raise undefined_rate(source, values[node], traits[node], t)
+
+
+@dataclass(frozen=True)
+class Change:
+    """Masses change at `(growth - crowding) * masses + inflow`, and resources at `supply`."""
+
+    growth: Array
+    crowding: Array
+    inflow: Array | None
+    supply: Array
 
 
 class Malthusian:
-    """The growth rate of each node in continuous time: the mean over phenotypes of growth less crowding."""
+    """Rates in continuous time (Wickman, Koffel & Klausmeier 2023, eq. 14)."""
 
     def __init__(self, lattice: Lattice) -> None:
-        community = lattice.community
-        self.lattice, self.phenotypes = lattice, Phenotypes(lattice, None)
-        self._field = Crowding(lattice, community.each("environmental_variance")) if community.trait_kernel else None
-        self._growth, self._time, self._changes = np.zeros(0), math.nan, community.changes_in_time
+        self.lattice, self.community, self.phenotypes = lattice, lattice.community, Phenotypes(lattice, None)
+        self._field = Crowding(lattice, blurred=True) if self.community.trait_kernel else None
+        self._kept: dict[tuple[int, str], Array] = {}
+        self._growth: Array | None = None
+        self._steady = not (self.community.changes_in_time or self.community.resources)
+        self._flows = [each for each in self.community.processes if each.kind in ("birth", "move")]
+        self._pools = {
+            g: masses_of(replace(own.pool, abundance=1.0), lattice.grid_of[g])[:, None]
+            for g, own in enumerate(self.community.populations)
+            if own.pool and own.immigration
+        }
 
-    def growth(self, t: float) -> Array:
-        if math.isnan(self._time) or (self._changes and t != self._time):
-            each = (self.phenotypes(s, t) for s in range(len(self.lattice.axes)))
-            self._growth, self._time = np.concatenate([(e.weights * e.growth).sum(axis=1) for e in each])[:, None], t
-        return self._growth
+    def at_nodes(self, g: int, rate: Rate, t: float, levels: Array) -> Array:
+        """A column over the nodes of one population."""
+        if (g, rate.source) not in self._kept or rate.formula.names > rate.formula.traits:
+            expressed = self.phenotypes(g, rate, t, levels)
+            self._kept[g, rate.source] = (expressed.weights * expressed.values).sum(axis=1)[:, None]
+        return self._kept[g, rate.source]
+
+    def of(self, process: Process, t: float, levels: Array) -> Array:
+        return self.at_nodes(process.source, process.rate, t, levels)
 
     def crowding(self, masses: Array) -> Array:
         if self._field is None:
-            return (self.lattice.community.strength @ self.lattice.total(masses))[self.lattice.owner]
+            return (self.community.strength @ self.lattice.total(masses))[self.lattice.owner]
         return self._field.at_nodes @ self._field(masses)
+
+    def _local(self, t: float, levels: Array) -> Array:
+        if self._growth is None or not self._steady:
+            self._growth = np.zeros((self.lattice.size, 1))
+            for each in self.community.processes:
+                if sign := {"growth": 1, "death": -1, "move": -1}.get(each.kind):
+                    self._growth[self.lattice.parts[each.source]] += sign * self.of(each, t, levels)
+        return self._growth
+
+    def _inflow(self, masses: Array, t: float, levels: Array) -> Array:
+        parts, inflow, young = self.lattice.parts, np.zeros(masses.shape), np.zeros(masses.shape)
+        for each in self._flows:
+            amount = self.of(each, t, levels) * masses[parts[each.source]]
+            if each.kind == "birth":
+                young[parts[each.source]] = amount
+            else:
+                inflow[parts[each.target]] += amount
+        young = self.lattice.mutate(young, 1.0) if self.community.continuous else young
+        for each in (each for each in self._flows if each.kind == "birth"):
+            chance = self.community.populations[each.target].establishment
+            settling = 1 if chance == CERTAIN else self.at_nodes(each.target, chance, t, levels)
+            inflow[parts[each.target]] += settling * young[parts[each.source]]
+        for g, pool in self._pools.items():
+            inflow[parts[g]] += self.community.populations[g].immigration(0.0, t) * pool
+        return inflow
+
+    def __call__(self, masses: Array, levels: Array, t: float) -> Change:
+        supply = np.array([resource.rate(0.0, t, np.maximum(levels, 0)) for resource in self.community.resources])
+        for each in self.community.processes if supply.size else ():
+            if each.kind == "uptake":
+                supply[each.target] -= self.of(each, t, levels)[:, 0] @ masses[self.lattice.parts[each.source], 0]
+        inflow = self._inflow(masses, t, levels) if self._flows or self._pools else None
+        change = Change(self._local(t, levels), self.crowding(masses), inflow, supply)
+        self.phenotypes.check(masses)
+        return change
 
 
 class Broods:
@@ -151,37 +162,35 @@ class Broods:
 
     def __init__(self, lattice: Lattice, rescale: int) -> None:
         community = lattice.community
-        self.lattice, self.rescale, self._changes = lattice, rescale, community.changes_in_time
-        detail = math.sqrt(community.kernel_variance().min()) if community.trait_kernel else math.inf
-        self.phenotypes = Phenotypes(lattice, self._brood, detail)
-        self.field = None
-        if community.trait_kernel:
-            self.field = Crowding(lattice, np.zeros(len(lattice.axes)), 8.5 * self.phenotypes.sd.max())
+        self.lattice, self.rescale = lattice, rescale
+        detail = math.sqrt(2 * community.each("widths").min()) if community.trait_kernel else math.inf
+        self.phenotypes = Phenotypes(lattice, self.brood, detail)
+        self.field = Crowding(lattice, blurred=False) if community.trait_kernel else None
         self._average: sparse.csr_array | None = None
         self._kept: dict[int, sparse.csr_array] = {}
 
-    def _brood(self, growth: Array) -> Array:
+    def brood(self, growth: Array) -> Array:
         return np.exp(np.minimum(growth / self.rescale, 600))
 
     def crowding(self, masses: Array) -> Array:
-        """By species, or by point of the field; and by replicate."""
+        """By population, or by point of the field; and by replicate."""
         return self.field(masses) if self.field else self.lattice.community.strength @ self.lattice.total(masses)
 
-    def _rows(self, s: int, t: float) -> sparse.csr_array:
-        expressed = self.phenotypes(s, t)
-        weights = expressed.weights * self._brood(expressed.growth)
+    def reader(self, g: int, traits: list[Array], weights: Array) -> sparse.csr_array:
+        """The matrix that takes a function of `crowding` to weighted sums over each row of phenotypes."""
         if self.field:
-            return self.field.interpolation(s, expressed.traits, weights)
+            return self.field.interpolation(g, traits, weights)
         count = len(weights)
         return sparse.csr_array(
-            (weights.sum(axis=1), np.full(count, s), np.arange(count + 1)), (count, len(self.lattice.axes))
+            (weights.sum(axis=1), np.full(count, g), np.arange(count + 1)), (count, len(self.lattice.parts))
         )
 
     def __call__(self, masses: Array, t: float) -> Array:
-        if self._average is None or self._changes:
-            for s, population in enumerate(self.lattice.community.species):
-                if s not in self._kept or "t" in population.growth.formula.names:
-                    self._kept[s] = self._rows(s, t)
+        if self._average is None or self.lattice.community.changes_in_time:
+            for g, population in enumerate(self.lattice.community.populations):
+                if g not in self._kept or "t" in population.growth.formula.names:
+                    expressed = self.phenotypes(g, population.growth, t)
+                    self._kept[g] = self.reader(g, expressed.traits, expressed.weights * self.brood(expressed.values))
             self._average = sparse.vstack(list(self._kept.values()), format="csr")
         self.phenotypes.check(masses)
-        return np.maximum(self._average @ self._brood(-self.crowding(masses)), 0)  # interpolation can undershoot
+        return np.maximum(self._average @ self.brood(-self.crowding(masses)), 0)  # interpolation can undershoot

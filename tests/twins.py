@@ -28,21 +28,21 @@ def generations(model, seed=0):
     for _ in range(run.replicates):
         values = [
             rng.normal(s.founders.mean, s.founders.variance**0.5, round(s.founders.abundance / weight))
-            for s in community.species
+            for s in community.populations
         ]
         for step in range(round(run.time * n)):
             phenotypes = [
-                rng.normal(g, s.environmental_variance**0.5) for g, s in zip(values, community.species, strict=True)
+                rng.normal(g, s.environmental_variance**0.5) for g, s in zip(values, community.populations, strict=True)
             ]
             felt = crowding(community, phenotypes, weight)
-            for i, s in enumerate(community.species):
+            for i, s in enumerate(community.populations):
                 mean, variance = np.exp((s.growth(phenotypes[i], step / n) - felt[i]) / n), s.offspring_variance
                 broods = (
                     rng.negative_binomial(mean**2 / (variance - mean), mean / variance)
                     if variance
                     else rng.poisson(mean)
                 )
-                values[i] = rng.normal(np.repeat(values[i], broods), (s.mutation_variance / n) ** 0.5)
+                values[i] = rng.normal(np.repeat(values[i], broods), (s.mutation[0, 0] / n) ** 0.5)
         ends.append([[g.size * weight, g.mean(), g.var()] if g.size else [0, np.nan, np.nan] for g in values])
     return np.array(ends)
 
@@ -53,14 +53,14 @@ def plants(model, draw, seed=0):
 
     def rate(name, i, traits, year):
         drawn = draw(rng, name, i, traits.size)
-        return getattr(community.species[i], name)(traits, year) if drawn is None else drawn
+        return getattr(community.populations[i], name)(traits, year) if drawn is None else drawn
 
     ends = []
     for _ in range(run.replicates):
-        seeds = [round(s.founders.abundance * run.size) for s in community.species]
+        seeds = [round(s.founders.abundance * run.size) for s in community.populations]
         for year in range(round(run.time)):
             traits = []
-            for i, s in enumerate(community.species):
+            for i, s in enumerate(community.populations):
                 germinants = np.sum(rng.random(seeds[i]) < rate("germination", i, np.zeros(seeds[i]), year))
                 seeds[i] = np.sum(rng.random(seeds[i] - germinants) < s.seed_survival(0.0, year))
                 traits.append(rng.normal(s.founders.mean, s.environmental_variance**0.5, germinants))

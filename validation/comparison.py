@@ -67,4 +67,6 @@ def gaps_in(units: Array, values: Array, others: Array, sampled: bool, tolerance
 
 def mean_gaps(individuals: Array, limit: Array, community: Community, tolerance: float, miss: float = 0.05) -> Gaps:
     """A limit with several replicates is a sample of a stochastic one."""
-    return gaps_in(scales(average(limit), community), individuals, limit, len(limit) > 1, tolerance, miss)
+    return gaps_in(
+        scales(average(limit), community, average(individuals)), individuals, limit, len(limit) > 1, tolerance, miss
+    )

@@ -26,7 +26,7 @@ from validation.study import Study, independent, stage
 from validation.validate import judge
 
 MAX_SCALES = 50
-PARTS = {"all": slice(None)} | {name: slice(k, k + 1) for k, name in enumerate(schedule.OBSERVABLES)}
+PARTS = {"all": slice(None)} | {name: slice(k, k + 1) for k, name in enumerate(("abundance", "mean", "variance"))}
 SHRINKS = {"size": "finite size", "rescale": "time step"}
 
 
@@ -43,13 +43,14 @@ def _columns(values: Array, units: Array, part: str) -> Array:
 
 
 def _point(individuals: Array, limit: Array, community: Community, tolerance: float) -> Point:
-    units = scales(average(limit), community)
+    units = scales(average(limit), community, average(individuals))
     errors = {
         "rmse": {k: single_run_error(_columns(individuals - average(limit), units, k)) for k in PARTS},
         "bias": {k: bias(_columns(individuals, units, k), _columns(limit, units, k)) for k in PARTS},
     }
     verdict = combined([gaps.verdict for gaps in judge(individuals, limit, community, tolerance).values()])
-    totals = (values[:, -1, :, 0].sum(axis=1) / units[-1, :, 0].sum() for values in (individuals, limit))
+    count = len(community.names)
+    totals = (values[:, -1, :count, 0].sum(axis=1) / units[-1, :count, 0].sum() for values in (individuals, limit))
     return Point(errors, verdict, distance(*totals))
 
 
@@ -65,17 +66,20 @@ def _runs(community: Community, run: Run, variable: str, values: Sequence[float]
         raise InputError(field, f"needs from 2 to {MAX_SCALES} different values, such as 1,4,16.")
     for each in runs:
         schedule.check_scaling(community, each)
-        schedule.record_steps(each, schedule.record_times(each, each.replicates * len(community.species)))
+        schedule.record_steps(
+            community, each, schedule.record_times(each, each.replicates * len(community.populations))
+        )
     return independent(runs)
 
 
 def _limit_for(community: Community, variable: str, name: str | None) -> str:
     if name is None:
-        return limits.exact_limit(community) if variable == "size" else limits.known_limit("spde", community)
+        noisy = next((own for own in limits.available(community) if limits.LIMITS[own].stochastic), "spde")
+        return limits.exact_limit(community) if variable == "size" else noisy
     name = limits.known_limit(name, community)
     if variable == "size" and limits.LIMITS[name].stochastic:
         raise InputError("limit", f"{name} keeps the noise that size removes. Use rescales, or a limit without noise.")
-    if variable == "rescale" and name == limits.exact_limit(community):
+    if variable == "rescale" and name == "map":
         raise InputError("limit", f"{name} has the individuals' time step already. Use sizes, or spde or density.")
     return name
 
@@ -91,8 +95,8 @@ def _plateau(
         error = bias(_columns(solutions[upper], units, part), _columns(solutions[lower], units, part))
         return error.value if error.resolved else 0.0
 
-    steps = [(a, b) for a, b in itertools.pairwise(rungs) if limits.LIMITS[b].adds != SHRINKS[variable]]
-    floors = {limits.LIMITS[b].adds: between(a, b) for a, b in steps}
+    steps = [(a, b) for a, b in itertools.pairwise(rungs) if rungs[b] != SHRINKS[variable]]
+    floors = {rungs[b]: between(a, b) for a, b in steps}
     level, last = between(steps[0][0], name) if steps else 0.0, errors[-1]
     if level > 0.5 * max(last.value, last.floor):
         return {"level": level, "cause": max(floors, key=lambda k: floors[k]), "parts": floors}
@@ -163,7 +167,7 @@ def converge(
         data = simulate(
             community, each.model_copy(update={"snapshots": 0}), stage(execution, *shares[k : k + 2] / shares[-1])
         )
-        points.append(_point(observed(data), limit, community, tolerance))
+        points.append(_point(observed(data, community), limit, community, tolerance))
 
     series = {m: {k: [point.errors[m][k] for point in points] for k in PARTS} for m in ("rmse", "bias")}
     fits = {

@@ -18,12 +18,15 @@ from ibm.model.community import Community
 from ibm.model.errors import InputError, RunError, shown
 from ibm.model.formula import Array
 from ibm.model.schema import Model, Run
+from meanfield import limits
 from meanfield.equilibrium import Equilibrium, burn_in_time, settle
 from meanfield.establishment import Prediction, predict
 from validation.bands import quantiles, wilson
 from validation.study import Study, listed, stage
 
 BATCH = 2**18  # runs
+RUNS = (200, 10_000)  # the range of their number, where the user leaves it to the cost
+RUNS_WORK = 4e9  # individuals and steps
 FIRST_BATCH = 1000  # of a study that runs to a precision
 FINEST_PRECISION = 2e-4
 KEPT_ARRIVALS = 100_000
@@ -34,9 +37,10 @@ QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 @dataclass(frozen=True)
 class Protocol:
-    """An experiment as the user asked for it. `run` holds its time limit and replicates."""
+    """An experiment as the user asked for it. `run` holds its time limit."""
 
     run: Run
+    replicates: int | None
     founders: int  # individuals, whatever the size
     threshold: float | None  # an abundance
     burn_in: float | None
@@ -49,11 +53,10 @@ class Protocol:
             raise InputError(
                 "precision", f"is {shown(precision)}. Give the interval's width, from {FINEST_PRECISION} to 1."
             )
-        run = model.run.model_copy(update={"time": given.time, "replicates": given.replicates, "snapshots": 0})
-        schedule.steps_in(run.time, run, "invasion.time")
+        run = model.run.model_copy(update={"time": given.time, "snapshots": 0})
         threshold = None if given.threshold is None else bind.positive("threshold", given.threshold)
         burn_in = None if given.burn_in is None else bind.number("burn_in", given.burn_in, 0)
-        return cls(run, bind.count("founders", given.founders, 1e15), threshold, burn_in, precision)
+        return cls(run, given.replicates, bind.count("founders", given.founders, 1e15), threshold, burn_in, precision)
 
 
 @dataclass(frozen=True)
@@ -64,12 +67,16 @@ class Residents:
     @classmethod
     def of(cls, community: Community, protocol: Protocol) -> "Residents":
         """Those that start at 0 are given some abundance, since a resident is there by definition."""
-        founders = [replace(s.founders, abundance=s.founders.abundance or 1.0) for s in community.species]
+        absent = np.repeat(~community.start()[0].reshape(len(community.names), -1).any(axis=1), len(community.classes))
+        founders = [
+            replace(own.founders, abundance=own.founders.abundance + add)
+            for own, add in zip(community.populations, absent, strict=True)
+        ]
         equilibrium = settle(community.founded_by(founders), protocol.run)
         if not (equilibrium.bounded and equilibrium.abundance.any()):
             return cls(equilibrium, 0)
         given = protocol.burn_in
-        return cls(equilibrium, burn_in_time(community, protocol.run, equilibrium) if given is None else given)
+        return cls(equilibrium, burn_in_time(equilibrium, protocol.run) if given is None else given)
 
 
 @dataclass
@@ -93,13 +100,25 @@ class Tally:
         low, high = wilson(self.count(ESTABLISHED), self.counted) if self.counted else (0, 1)
         return float(low), float(high)
 
-    def times(self, outcome: int, rescale: int) -> dict[str, float] | None:
+    def times(self, outcome: int, per_unit: int) -> dict[str, float] | None:
         if not self.steps[outcome]:
             return None
         steps, counts = np.array(sorted(self.steps[outcome].items())).T
-        found = steps[np.searchsorted(np.cumsum(counts), np.array(QUANTILES) * counts.sum())] / rescale
+        found = steps[np.searchsorted(np.cumsum(counts), np.array(QUANTILES) * counts.sum())] / per_unit
         names = "q05", "q25", "median", "q75", "q95"
-        return {"mean": float(steps @ counts / counts.sum() / rescale), **dict(zip(names, found.tolist(), strict=True))}
+        return {
+            "mean": float(steps @ counts / counts.sum() / per_unit),
+            **dict(zip(names, found.tolist(), strict=True)),
+        }
+
+
+def _emptied(community: Community, run: Run) -> Community:
+    """The habitat without anyone in it, once its resources have settled."""
+    nobody = community.founded_by([replace(own.founders, abundance=0.0) for own in community.populations])
+    if not community.resources:
+        return nobody
+    data = limits.solve(nobody.at_time(0.0), Run(time=1000, record_every=1000, snapshots=0), "moments")
+    return nobody.founded_by([own.founders for own in nobody.populations], data.level.values[0, -1])
 
 
 class Experiment:
@@ -107,12 +126,18 @@ class Experiment:
 
     def __init__(self, community: Community, protocol: Protocol, residents: Residents | None) -> None:
         self.protocol, self.run, self.notes = protocol, protocol.run, list[str]()
-        schedule.check_scaling(community, self.run)
+        self.per_unit = schedule.steps_per_unit(community, self.run)
+        self.steps = schedule.steps_in(self.run.time, community, self.run, "invasion.time")
         self.weight, self.residents = schedule.weight(self.run), residents.equilibrium if residents else None
         if self.residents and not self.residents.bounded:
             raise InputError("competition.strength", "the residents grow without bound. Give them competition.")
-        invader = replace(community.species[-1].founders, abundance=protocol.founders * self.weight)
-        self.community = community.founded_by([*(self.residents.founders if self.residents else []), invader])
+        own = community.classes_of(len(community.names) - 1)
+        if any(each.immigration for each in own):
+            raise InputError(f"species[{own[0].name}].immigration", "keeps an invader from ever being lost. Remove it.")
+        entry = max(own, key=lambda each: each.founders.abundance)
+        invaders = [replace(each.founders, abundance=protocol.founders * self.weight * (each is entry)) for each in own]
+        levels = (self.residents.community if self.residents else _emptied(community, self.run)).levels()
+        self.community = community.founded_by([*(self.residents.founders if self.residents else []), *invaders], levels)
         self.held = self.residents.abundance > 0 if self.residents else np.zeros(0, bool)
         if not self.held.all():
             absent = [name for name, held in zip(community.names, self.held, strict=False) if not held]
@@ -124,9 +149,10 @@ class Experiment:
         count = math.ceil(self.threshold / self.weight * (1 - 1e-12))
         if count <= protocol.founders:
             raise InputError(
-                "invasion.threshold", f"the founders' abundance, {invader.abundance:g}, reaches it. Raise it."
+                "invasion.threshold",
+                f"the founders' abundance, {protocol.founders * self.weight:g}, reaches it. Raise it.",
             )
-        burn_in = schedule.steps_in(residents.burn_in, self.run, "invasion.burn_in") if residents else 0
+        burn_in = schedule.steps_in(residents.burn_in, community, self.run, "invasion.burn_in") if residents else 0
         self.arrival = Arrival(burn_in, count)
 
     def _default_threshold(self) -> float:
@@ -144,7 +170,11 @@ class Experiment:
         return count * self.weight
 
     def prediction(self) -> Prediction | None:
-        goal = self.joint.founders[-1].mean if 0 < self.joint.abundance[-1] < math.inf else None
+        goal = (
+            max(self.joint.founders[-len(self.community.classes) :], key=lambda own: own.abundance).means
+            if 0 < self.joint.abundance[-1] < math.inf
+            else None
+        )
         return predict(self.community, self.run, self.residents, goal)
 
     def _has_residents(self, abundance: Array) -> np.ndarray:
@@ -153,11 +183,21 @@ class Experiment:
     def tally(self, execution: Execution) -> Tally:
         """Batches depend on the counts so far and never on threads, so a precision run is reproducible too."""
         tally, precision = Tally(), self.protocol.precision
-        target = self.run.replicates if precision is None else FIRST_BATCH
+        crowd = (self.residents.abundance.sum() if self.residents else 0) / self.weight
+        cost = ensemble.cost_per_time(self.community, self.run, crowd) * (self.arrival.burn_in / self.per_unit + 10)
+        cost += ensemble.cost_per_time(self.community, self.run, self.arrival.threshold)
+        affordable = int(np.clip(float(f"{RUNS_WORK / cost:.0e}"), *RUNS))
+        target = min(FIRST_BATCH, affordable) if precision else self.protocol.replicates or affordable
         while tally.started < target:
-            batch = range(tally.started, min(target, tally.started + max(1, BATCH * 2 // len(self.community.species))))
+            batch = range(
+                tally.started, min(target, tally.started + max(1, BATCH * 2 // len(self.community.populations)))
+            )
             part = stage(execution, batch.start / target, batch.stop / target)
             outcomes, steps, abundance = ensemble.invade(self.community, self.run, self.arrival, batch, part)
+            abundance = abundance.reshape(len(batch), -1, len(self.community.classes)).sum(axis=2)
+            if self.community.continuous:  # three digits of a time are enough, and bound the tally
+                grain = 10 ** np.maximum(np.log10(np.maximum(steps, 1)).astype(np.int64) - 2, 0)
+                steps = (steps + grain // 2) // grain * grain
             kept = self._has_residents(abundance)
             for outcome, counter in tally.steps.items():
                 values, counts = np.unique(steps[kept & (outcomes == outcome)], return_counts=True)
@@ -189,19 +229,23 @@ class Experiment:
     def trajectories(self, tally: Tally, execution: Execution) -> xr.Dataset:
         """The first runs again, followed past the threshold. Where growth has no bound they stay at it."""
         times = tally.times(ESTABLISHED, 1) or tally.times(LOST, 1) or {"q95": math.inf}
-        steps = int(min(max(2 * times["q95"], 20), self.run.time * self.run.rescale))
-        every = math.ceil(steps / 100)
+        grain = self.per_unit // 10 if self.community.continuous else 1
+        steps = int(min(max(2 * times["q95"], 20 * grain), self.steps))
+        every = math.ceil(steps / grain / 100) * grain
         bounded = self.joint.bounded
         arrival = Arrival(self.arrival.burn_in) if bounded else self.arrival
         crowd = self.joint.abundance.sum() / self.weight if bounded else arrival.threshold
-        cost = (steps + arrival.burn_in) * ensemble.step_cost(self.community, self.run, crowd)
-        count = int(min(tally.started, FOLLOWED, max(100, FOLLOWING_WORK / cost), 2e4 / len(self.community.species)))
-        timing = {"time": steps / self.run.rescale, "record_every": every / self.run.rescale, "replicates": count}
+        cost = (steps + arrival.burn_in) / self.per_unit * ensemble.cost_per_time(self.community, self.run, crowd)
+        count = int(
+            min(tally.started, FOLLOWED, max(100, FOLLOWING_WORK / cost), 2e4 / len(self.community.populations))
+        )
+        timing = {"time": steps / self.per_unit, "record_every": every / self.per_unit, "replicates": count}
         data = ensemble.simulate(self.community, self.run.model_copy(update=timing), execution, arrival)
         kept = self._has_residents(data.abundance.values[:, 0])
         abundance, trait = data.abundance.values[kept], data["mean"].values[kept, :, -1]
         invader = abundance[..., -1]
         reached = np.fmax.reduce(invader, axis=1, initial=0) > (self.arrival.threshold - 0.5) * self.weight
+        reached = reached if bounded else data.outcome.values[kept] == ESTABLISHED
         abundance[..., -1] = np.where(np.isnan(invader), (reached * self.threshold)[:, None], invader)
         columns = {
             "abundance": (("quantile", "time", "species"), quantiles(abundance, QUANTILES)),
@@ -227,11 +271,12 @@ def _answer(found: dict[str, Any]) -> str:
 
 
 def invade(community: Community, invader: str | None, protocol: Protocol, execution: Execution) -> Study:
-    last = len(community.species) - 1 if invader is None else community.index(invader, "invasion.invader")
-    others = [s for s in range(len(community.complete().species)) if s != last]
+    schedule.check_scaling(community, protocol.run)
+    last = len(community.names) - 1 if invader is None else community.index(invader, "invasion.invader")
+    others = [s for s in range(len(community.complete().names)) if s != last]
     residents = Residents.of(community.only(others), protocol) if others else None
     experiment = Experiment(community.only([*others, last]), protocol, residents)
-    tally, rescale = experiment.tally(stage(execution, 0, 0.9)), protocol.run.rescale
+    tally, per_unit = experiment.tally(stage(execution, 0, 0.9)), experiment.per_unit
     if not tally.counted:
         raise RunError(
             "The residents died out before the invader arrived, in every run. Raise size, or shorten burn_in."
@@ -244,12 +289,12 @@ def invade(community: Community, invader: str | None, protocol: Protocol, execut
         most = found["high_with_undecided"]
         notes.append(f"If every undecided run established, the interval would reach {most:.1%}. A longer time decides.")
     if math.isnan(found["predicted"]):
-        notes.append("Rates change in time, so there is no prediction. The burn-in holds them as they are at t = 0.")
+        notes.append("There is no prediction for rates that change in time, nor for more than two traits.")
     elif found["predicted"] == 0 and found["established"]:
         notes.append("Every line is predicted to die out in the end, so runs reach the threshold only for a while.")
     data = experiment.trajectories(tally, stage(execution, 0.9, 1))
     steps = sorted(tally.steps[ESTABLISHED].keys() | tally.steps[LOST].keys())
-    data = data.assign_coords(duration=np.array(steps, float) / rescale)
+    data = data.assign_coords(duration=np.array(steps, float) / per_unit)
     for name, outcome in (("established", ESTABLISHED), ("lost", LOST)):
         data[name] = "duration", np.array([tally.steps[outcome][step] for step in steps], int)
     if residents:
@@ -261,10 +306,10 @@ def invade(community: Community, invader: str | None, protocol: Protocol, execut
             zip(experiment.community.names, residents.equilibrium.abundance if residents else [], strict=False)
         ),
         "founders": protocol.founders,
-        "burn_in": experiment.arrival.burn_in / rescale,
+        "burn_in": experiment.arrival.burn_in / per_unit,
         "time_limit": protocol.run.time,
-        "time_to_establishment": tally.times(ESTABLISHED, rescale),
-        "time_to_loss": tally.times(LOST, rescale),
+        "time_to_establishment": tally.times(ESTABLISHED, per_unit),
+        "time_to_loss": tally.times(LOST, per_unit),
         "followed": data.attrs.pop("followed"),
         "notes": notes,
     }

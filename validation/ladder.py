@@ -6,10 +6,11 @@ import xarray as xr
 from ibm.model.community import Community
 from ibm.model.errors import EcolimitError
 from ibm.model.formula import Array
-from ibm.model.schedule import OBSERVABLES, record_times
+from ibm.model.records import observables
+from ibm.model.schedule import record_times
 from ibm.model.schema import Run
 from meanfield import limits
-from validation.scales import average, observed
+from validation.scales import average, observed, series_names
 
 SAMPLING, EQUATIONS, UNRESOLVED = "sampling error", "equations", "unresolved"
 REMEDIES = {
@@ -17,6 +18,8 @@ REMEDIES = {
     "finite size": "More individuals (a larger size) shrink it.",
     "time step": "Shorter generations (a larger rescale) shrink it.",
     "closure": "The trait distribution is not normal, and more individuals will not help: use a density limit.",
+    "finite size and closure": "With so many traits they cannot be told apart; a larger size shrinks the first.",
+    "variance left out": "Variation within species matters here: use moments.",
     EQUATIONS: "The table does not follow the model's own limits: check its equations and parameters.",
     UNRESOLVED: "A limit on the way to this one could not be solved, so the gap cannot be split.",
 }
@@ -35,23 +38,27 @@ class Solutions:
         self.data: dict[str, xr.Dataset | None] = {}
         self.failures: dict[str, EcolimitError] = {}
 
-    def __getitem__(self, name: str) -> Array:
+    def dataset(self, name: str) -> xr.Dataset | None:
         if name not in self.data:
             run = self.run.model_copy(update={"replicates": sample_size(self.run.replicates)})
             try:
                 self.data[name] = limits.solve(self.community, run, name)
             except EcolimitError as error:
                 self.data[name], self.failures[name] = error.partial, error
-        if (data := self.data[name]) is not None:
-            return observed(data)
-        return np.full((1, record_times(self.run, 1).size, len(self.community.species), len(OBSERVABLES)), np.nan)
+        return self.data[name]
+
+    def __getitem__(self, name: str) -> Array:
+        orders = np.array([len(traits) for traits in observables(self.community).values()])
+        if (data := self.dataset(name)) is None:
+            return np.full((1, record_times(self.run, 1).size, len(series_names(self.community)), orders.size), np.nan)
+        return np.where((orders == 2) & (name == "no-variance"), np.nan, observed(data, self.community))  # not a claim
 
     def steps(self, name: str, top: Array) -> dict[str, Array]:
         """The differences in the mean from `top` (the individuals) down to a limit, by the error that each adds."""
         steps = {}
-        for rung in limits.ladder(name, self.community):
+        for rung, adds in limits.ladder(name, self.community).items():
             below = average(self[rung])
-            steps[limits.LIMITS[rung].adds], top = top - below, below
+            steps[adds], top = top - below, below
         return steps
 
 

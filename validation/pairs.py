@@ -11,7 +11,7 @@ import xarray as xr
 from ibm.engines.ensemble import Execution, simulate
 from ibm.model.community import Community
 from ibm.model.errors import InputError
-from meanfield.establishment import predict
+from ibm.model.schedule import check_scaling
 from validation.invasion import Experiment, Protocol, Residents
 from validation.study import Study, independent, stage
 
@@ -31,8 +31,9 @@ def _why_not(alone: Community, protocol: Protocol, residents: Residents, executi
     if alone.missing_pairs() or not residents.burn_in:
         return None
     pilot = {"time": residents.burn_in, "record_every": residents.burn_in, "replicates": PILOT}
-    community = alone.at_time(0.0).founded_by(residents.equilibrium.founders)
-    data = simulate(community, protocol.run.model_copy(update=pilot), Execution(execution.threads))
+    data = simulate(
+        residents.equilibrium.community, protocol.run.model_copy(update=pilot), Execution(execution.threads)
+    )
     lost = int(np.sum(data.abundance[:, -1] == 0))
     return f"dies out by chance in {lost} of {PILOT} runs by t = {residents.burn_in:g}" if lost > PILOT / 2 else None
 
@@ -42,8 +43,9 @@ def _pair(pair: Community, protocol: Protocol, residents: Residents | None, exec
     if residents is None:
         return found | {"status": FAILS}
     if found["missing"]:
-        if not np.isnan(pair.strength[:, 0]).any() and residents.equilibrium.bounded:  # all that a rare invader meets
-            rare = predict(replace(pair, strength=np.nan_to_num(pair.strength)), protocol.run, residents.equilibrium)
+        if not pair.unknown()[:, 0].any() and residents.equilibrium.bounded:  # all that a rare invader meets
+            known = replace(pair, strength=np.nan_to_num(pair.strength, nan=1.0))
+            rare = Experiment(known, protocol, residents).prediction()
             if rare:
                 found |= {"predicted": rare.probability(protocol.founders), "growth_factor": rare.growth_factor}
         return found | {"status": MISSING}
@@ -55,9 +57,10 @@ def _pair(pair: Community, protocol: Protocol, residents: Residents | None, exec
 
 
 def invade_pairs(community: Community, protocol: Protocol, execution: Execution) -> Study:
-    names, count = community.names, len(community.species)
+    names, count = community.names, len(community.names)
     if not 2 <= count <= MAX_SPECIES:
         raise InputError("pairs", f"needs from 2 to {MAX_SPECIES} species, and the scenario has {count}.")
+    check_scaling(community, protocol.run)
     # Whether a species persists alone does not depend on its own coefficient, so any stands in for a missing one.
     filled = replace(community, strength=np.nan_to_num(community.strength, nan=1.0))
     residents = [Residents.of(filled.only([r]), protocol) for r in range(count)]
@@ -79,7 +82,7 @@ def invade_pairs(community: Community, protocol: Protocol, execution: Execution)
     axes = "resident", "invader"
     data = xr.Dataset({name: (axes, table) for name, table in tables.items()}, dict.fromkeys(axes, names))
     data["status"] = axes, status.astype(str)
-    unknown = np.isnan(community.strength)
+    unknown = community.unknown()
     data["missing_coefficient"] = axes, unknown | unknown.T | np.logical_or.outer(np.diag(unknown), np.diag(unknown))
     data["poor_chance"] = (data.growth_factor > 1) & (data.high_with_undecided < POOR)
     measured = [row for row in rows if row["status"] == MEASURED]

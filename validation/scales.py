@@ -1,14 +1,17 @@
-"""The units in which gaps are measured. Arrays here are by (replicate,) time, species and observable."""
+"""The units in which gaps are measured. Arrays here are by (replicate,) time, series and observable.
+
+A series is a species, a species within one class, or a resource, whose level counts as an abundance.
+"""
 
 import numbers
 
 import numpy as np
 import xarray as xr
 
+from ibm.model import records
 from ibm.model.community import Community
 from ibm.model.errors import InputError, shown
 from ibm.model.formula import Array
-from ibm.model.schedule import OBSERVABLES
 from validation.bands import Sample
 
 FLOOR = 0.01  # of the largest value, below which a relative gap would mean nothing
@@ -20,8 +23,23 @@ def checked_tolerance(tolerance: float) -> float:
     return float(tolerance)
 
 
-def observed(data: xr.Dataset) -> Array:
-    return np.stack([data[name].values for name in OBSERVABLES], axis=-1)
+def series_names(community: Community) -> list[str]:
+    return (
+        community.names
+        + community.labels * community.structured
+        + [f"{r.name} (resource)" for r in community.resources]
+    )
+
+
+def observed(data: xr.Dataset, community: Community) -> Array:
+    names = list(records.observables(community))
+    parts = [
+        np.stack([records.over_populations(data[prefix + name]) for name in names], axis=-1)
+        for prefix in ["", "class_"][: 1 + community.structured]
+    ]
+    if community.resources:
+        parts.append(data.level.values[..., None] * np.where(np.arange(len(names)), np.nan, 1))
+    return np.concatenate(parts, axis=2)
 
 
 def average(values: Array) -> Array:
@@ -29,16 +47,22 @@ def average(values: Array) -> Array:
     return Sample.of(values).mean
 
 
-def scales(reference: Array, community: Community) -> Array:
-    """The reference's abundance, trait SD and variance, each with a floor. NaN marks what is not to be compared.
+def scales(reference: Array, community: Community, individuals: Array | float = 0.0) -> Array:
+    """The reference's abundance, trait SDs and their products, each with a floor. NaN marks what is not compared.
 
-    Traits are not compared where the reference has all but lost the species, nor where they are not inherited.
+    Traits are not compared where the reference has all but lost the species, nor where they are not inherited. If it
+    gives no variance, that of the `individuals` serves.
     """
-    abundance, mean, variance = np.moveaxis(reference, -1, 0)
+    places, abundance = list(records.observables(community).values()), reference[..., 0]
     floor = np.maximum(FLOOR * np.fmax.accumulate(abundance), 1e-100)
-    least = (1e-6 * (1 + np.abs(mean))) ** 2  # a species without variation still has rounding
-    known = np.where(np.isnan(variance), community.start()[2], variance)
-    spread = np.fmax(np.maximum(known, FLOOR * known.max(axis=0)), np.fmax(least, 1e-12))
+    known, sd = np.nan_to_num(np.where(np.isnan(reference), individuals, reference)), []
+    for d in range(len(community.traits)):
+        variance = known[..., places.index((d, d))]
+        least = (1e-6 * (1 + np.abs(known[..., places.index((d,))]))) ** 2  # without variation there is still rounding
+        sd.append(np.sqrt(np.maximum(np.maximum(variance, FLOOR * variance.max(axis=0)), least)))
     has_traits = np.where((abundance >= floor) & community.inherits, 1, np.nan)
-    units = np.stack([np.maximum(abundance, floor), has_traits * np.sqrt(spread), has_traits * spread], axis=-1)
-    return np.where(np.isnan(reference), np.nan, units)
+    units = [
+        has_traits * np.prod([sd[d] for d in traits], axis=0) if traits else np.maximum(abundance, floor)
+        for traits in places
+    ]
+    return np.where(np.isnan(reference), np.nan, np.stack(units, axis=-1))

@@ -9,14 +9,17 @@ import xarray as xr
 from ibm.engines.ensemble import Execution, simulate
 from ibm.model.community import Community
 from ibm.model.formula import Array
-from ibm.model.schedule import OBSERVABLES, check_scaling
+from ibm.model.records import observables
+from ibm.model.schedule import check_scaling
 from ibm.model.schema import Run
 from meanfield import limits
 from validation import distributions
 from validation.bands import MIN_REPLICATES, Sample, band, quantiles, wilson
+from validation.clusters import Clusters
 from validation.comparison import AGREES, DIFFERS, INCONCLUSIVE, Gaps, combined, mean_gaps
 from validation.ladder import EQUATIONS, REMEDIES, SAMPLING, Solutions, cause_of
-from validation.scales import average, checked_tolerance, observed, scales
+from validation.scales import average, checked_tolerance, observed, scales, series_names
+from validation.shapes import Shapes
 from validation.study import Study, listed
 
 AGAINST = "against"
@@ -32,7 +35,7 @@ def judge(individuals: Array, limit: Array, community: Community, tolerance: flo
     """The checks behind a verdict. A stochastic limit has three, which share the 5% chance of a miss."""
     if len(limit) == 1:
         return {"mean": mean_gaps(individuals, limit, community, tolerance)}
-    miss, units = 0.05 / 3, scales(average(limit), community)
+    miss, units = 0.05 / 3, scales(average(limit), community, average(individuals))
     return {
         "mean": mean_gaps(individuals, limit, community, tolerance, miss),
         "spread": distributions.spread_gaps(individuals, limit, units, tolerance, miss),
@@ -43,15 +46,22 @@ def judge(individuals: Array, limit: Array, community: Community, tolerance: flo
 class _Validation:
     def __init__(self, community: Community, run: Run, data: xr.Dataset, tolerance: float) -> None:
         self.community, self.run, self.data, self.tolerance = community, run, data, tolerance
-        self.individuals, self.solutions = observed(data), Solutions(community, run)
-        self.mean = average(self.individuals)
+        self.individuals, self.solutions = observed(data, community), Solutions(community, run)
+        self.mean, self.series, self.observables = (
+            average(self.individuals),
+            series_names(community),
+            list(observables(community)),
+        )
+        self.clusters = (
+            Clusters(Shapes(community, data), self.solutions, tolerance) if "breeding_value" in data else None
+        )
 
     def _worst(self, gaps: Gaps) -> dict[str, Any]:
         at = gaps.worst
         time, species, observable = at if len(at) == 3 else (-1, at[0], 0)
-        place = {"time": self.data.time.values[time], "species": self.community.names[species]}
+        place = {"time": self.data.time.values[time], "species": self.series[species]}
         found = {"gap": gaps.gap[at], "low": gaps.low[at], "high": gaps.high[at], "tolerance": gaps.tolerance}
-        return {"verdict": gaps.verdict, "observable": OBSERVABLES[observable], **place, **found}
+        return {"verdict": gaps.verdict, "observable": self.observables[observable], **place, **found}
 
     def _steps(self, name: str, limit: Array, units: Array) -> dict[str, Array]:
         """A user's table hangs below the deterministic limit that is nearest to it."""
@@ -64,8 +74,10 @@ class _Validation:
     def _in_distribution(self, limit: Array, units: Array) -> list[dict[str, Any]]:
         """The state at the end, species by species."""
         rows = []
-        for s, name in enumerate(self.community.names[:MAX_DETAILED]):
-            for k, observable in enumerate(OBSERVABLES):
+        for s, name in enumerate(self.series[:MAX_DETAILED]):
+            for k, observable in enumerate(self.observables):
+                if k and np.isnan(units[-1, s, k]):
+                    continue
                 first, second = self.individuals[:, -1, s, k], limit[:, -1, s, k]
                 row: dict[str, Any] = {"species": name, "observable": observable}
                 for side, values in (("individuals", first), ("limit", second)):
@@ -97,7 +109,7 @@ class _Validation:
         failure = self.solutions.failures.get(name)
         limit = average(limit)[None] if failure else limit
         checks = judge(self.individuals, limit, self.community, self.tolerance)
-        gaps, units = checks["mean"], scales(average(limit), self.community)
+        gaps, units = checks["mean"], scales(average(limit), self.community, self.mean)
         verdict = combined([check.verdict for check in checks.values()] + [INCONCLUSIVE] * bool(failure))
         parts, at = {k: step / units for k, step in self._steps(name, limit, units).items()}, gaps.worst
         sampling = (gaps.high - gaps.low) / 2
@@ -106,6 +118,11 @@ class _Validation:
         deciding = next((k for k, check in checks.items() if check.verdict == verdict), "mean")
         if verdict == DIFFERS and deciding != "mean":
             cause = self._cause_in_distribution(name, deciding)
+        reported = {k: self._worst(check) for k, check in checks.items()}
+        if shape := self.clusters and self.clusters.check(name):
+            reported["shape"] = shape
+            if shape["verdict"] == DIFFERS and (verdict != DIFFERS or shape["low"] > abs(gaps.gap[at])):
+                verdict, deciding, cause = DIFFERS, "shape", shape["cause"]
         needed, advice = None, "" if verdict == AGREES else REMEDIES[cause]
         if failure:
             advice = f"It could not be solved to the end. {failure}"
@@ -117,7 +134,7 @@ class _Validation:
             "advice": advice,
             "replicates_needed": needed,
             "deciding_check": deciding,
-            "checks": {k: self._worst(check) for k, check in checks.items()},
+            "checks": reported,
             "split": split,
             "largest": {SAMPLING: _largest(sampling)} | {k: _largest(part) for k, part in parts.items()},
         }
@@ -131,11 +148,11 @@ class _Validation:
         """The first step down the ladder after which this check fails."""
         if name == AGAINST:
             return EQUATIONS
-        for rung in limits.ladder(name, self.community)[:-1]:
+        for rung, adds in (ladder := limits.ladder(name, self.community)).items():
             checks = judge(self.individuals, self.solutions[rung], self.community, self.tolerance)
             if check in checks and checks[check].verdict == DIFFERS:
-                return limits.LIMITS[rung].adds
-        return limits.LIMITS[name].adds
+                return adds
+        return ladder[name]
 
     def dataset(self, arrays: dict[str, dict[str, Array]]) -> xr.Dataset:
         found = band(self.individuals)
@@ -148,36 +165,22 @@ class _Validation:
             | {k: (("limit", *_AXES), np.array([a[k] for a in arrays.values()])) for k in next(iter(arrays.values()))},
             {
                 "time": self.data.time,
-                "species": self.data.species,
-                "observable": list(OBSERVABLES),
+                "species": self.series,
+                "observable": self.observables,
                 "limit": list(arrays),
             },
         )
-        if "breeding_value" not in self.data:
-            return data
-        data["histogram_edges"], data["histogram"] = _histograms(self.data)
-        solved = {name: self.solutions.data.get(name) for name in arrays}
-        shapes = {k: d[["trait", "density"]] for k, d in solved.items() if d is not None and "density" in d}
-        if not shapes:
-            return data
-        stacked = xr.concat(list(shapes.values()), xr.DataArray(list(shapes), dims="limit", name="limit"), join="outer")
-        return data.assign(stacked.reindex(limit=data.limit, snapshot=data.snapshot).data_vars)
+        return data.merge(self.clusters.dataset(list(arrays))) if self.clusters else data
 
 
-def _histograms(data: xr.Dataset, bins: int = 50) -> tuple[xr.DataArray, xr.DataArray]:
-    """Abundance per unit of trait, averaged over replicates as a limit's density is."""
-    samples, abundance = data.breeding_value.values, data.abundance.sel(time=data.snapshot).values
-    edges, heights = (np.full((*samples.shape[1:3], n), np.nan) for n in (bins + 1, bins))
-    for k, s in np.ndindex(samples.shape[1:3]):
-        drawn = ~np.isnan(samples[:, k, s])
-        if drawn.any():
-            weights = np.repeat(abundance[:, k, s] / np.maximum(drawn.sum(axis=1), 1), drawn.sum(axis=1)) / len(drawn)
-            values = samples[:, k, s][drawn]
-            pad = 1e-6 * (1 + np.abs(values).max())
-            counts, edges[k, s] = np.histogram(values, bins, (values.min() - pad, values.max() + pad), weights=weights)
-            heights[k, s] = counts / np.diff(edges[k, s])
-    coords = {"snapshot": data.snapshot.values, "species": data.species.values}
-    return xr.DataArray(edges, coords, (*coords, "edge")), xr.DataArray(heights, coords, (*coords, "bin"))
+def _about_clusters(found: dict[str, Any] | None) -> str:
+    if not found:
+        return ""
+    names = {"moments": "moments", "assembled": f"the {found['assembled_species']} species of the assembled community"}
+    parts = [
+        f"{found['distances'][k]['gap']:.2f} SD from {name}" for k, name in names.items() if k in found["distances"]
+    ]
+    return f" They end in {found['count']} clusters" + f", whose shape is {listed(parts)}" * bool(parts) + "."
 
 
 def _answer(findings: dict[str, dict[str, Any]], tolerance: float) -> str:
@@ -196,7 +199,9 @@ def _answer(findings: dict[str, dict[str, Any]], tolerance: float) -> str:
 
 
 def default_limits(community: Community) -> list[str]:
-    return [name for name in limits.available(community) if not limits.LIMITS[name].stochastic]
+    return [
+        name for name in limits.available(community) if not (limits.LIMITS[name].stochastic or name == "no-variance")
+    ]
 
 
 def validate(
@@ -211,14 +216,16 @@ def validate(
     findings = {name: found for name, (found, _) in compared.items()}
     data = job.dataset({name: arrays for name, (_, arrays) in compared.items()})
     data["verdict"] = "limit", [found["verdict"] for found in findings.values()]
+    clusters = job.clusters and job.clusters.findings(list(findings))
     return Study(
         data,
         {
-            "answer": _answer(findings, tolerance),
+            "answer": _answer(findings, tolerance) + _about_clusters(clusters),
+            "clusters": clusters,
             "limits": findings,
             "tolerance": tolerance,
             "replicates": run.replicates,
-            "survivors": dict(zip(community.names, data.survivors.values[-1], strict=True)),
+            "survivors": dict(zip(community.names, data.survivors.values[-1], strict=False)),
             "gaussianity": distributions.gaussianity(job.data, run) if community.inherits else None,
         },
     )

@@ -10,7 +10,9 @@ from ecolimit.files.text import warn
 from ibm.model.community import Community
 from ibm.model.errors import shown, suggestion
 from ibm.model.formula import Array
-from ibm.model.schedule import MAX_RECORDS, OBSERVABLES
+from ibm.model.records import observables
+from ibm.model.schedule import MAX_RECORDS
+from validation.scales import series_names
 
 SAME_TIME = 1e-6  # relative to the length of the run
 
@@ -29,7 +31,7 @@ def _at_times(given: Array, values: Array, times: Array) -> Array:
 
 
 def _species(table: Table, community: Community) -> np.ndarray:
-    if table.find("species") is None and len(community.species) == 1:
+    if table.find("species") is None and len(community.names) == 1:
         return np.zeros(len(table.rows), int)
     places, cells = {key(name): s for s, name in enumerate(community.names)}, table.texts(table.column("species"))
     for cell in dict.fromkeys(cells):
@@ -41,32 +43,33 @@ def _species(table: Table, community: Community) -> np.ndarray:
 
 
 def read_against(source: Any, community: Community, times: Array) -> Array:
-    """By replicate, time, species and observable; NaN for what the table does not give."""
-    table = read_table(source, "against", ["replicate", "time", "species", *OBSERVABLES])
+    """By replicate, time, series and observable; NaN for what the table does not give."""
+    names = list(observables(community))
+    table = read_table(source, "against", ["replicate", "time", "species", *names])
     given, species = table.numbers(table.column("time", "t")), _species(table, community)
-    columns = [table.column("abundance"), *map(table.find, OBSERVABLES[1:])]
+    columns = [table.column("abundance"), *map(table.find, names[1:])]
     values = np.array([np.full(given.size, np.nan) if k is None else table.numbers(k) for k in columns]).T
     for k in np.flatnonzero(np.isnan(given) | ~(values[:, 0] >= 0) | (values[:, 2] < 0))[:1]:
         raise table.error(f"line {table.rows[k][0]} lacks a time or an abundance, or has a negative value. Correct it.")
-    if community.inherits and (absent := [OBSERVABLES[k] for k in (1, 2) if np.isnan(values[:, k]).all()]):
+    if community.inherits and (absent := [names[k] for k in range(1, len(names)) if np.isnan(values[:, k]).all()]):
         warn(f"{table.name} gives no {' or '.join(absent)}, so the verdict covers only the rest.")
     column = table.find("replicate")
     replicates = np.zeros(given.size, int) if column is None else np.unique(table.texts(column), return_inverse=True)[1]
-    shape = replicates.max() + 1, times.size, len(community.species)
+    shape = replicates.max() + 1, times.size, len(series_names(community))
     if np.prod(shape) > MAX_RECORDS:
         raise table.error(f"has {shape[0]:,} replicates, too many for this run. Check its replicate column.")
-    found, order = np.full((*shape, len(OBSERVABLES)), np.nan), np.lexsort((given, species, replicates))
+    found, order = np.full((*shape, len(names)), np.nan), np.lexsort((given, species, replicates))
     for rows in np.split(order, np.flatnonzero(np.diff(replicates[order] * shape[2] + species[order])) + 1):
         for k in rows[1:][np.diff(given[rows]) == 0][:1]:
             raise table.error(
                 f"line {table.rows[k][0]} repeats time {given[k]:g}. Remove it, or number the replicates."
             )
         found[replicates[rows[0]], :, species[rows[0]]] = _at_times(given[rows], values[rows], times)
-    for _, s in np.argwhere(np.isnan(found[:, -1, :, 0]))[:1]:
+    for _, s in np.argwhere(np.isnan(found[:, -1, : len(community.names), 0]))[:1]:
         raise table.error(
             f"has no row for {shown(community.names[s])} at time {times[-1]:g}, where the run ends. Add it to every "
             "replicate, or set --time to the table's last time."
         )
-    if skipped := int(np.isnan(found[:, 1:, :, 0]).any(axis=(0, 2)).sum()):
+    if skipped := int(np.isnan(found[:, 1:, : len(community.names), 0]).any(axis=(0, 2)).sum()):
         warn(f"{table.name} lacks {skipped} of the {times.size} recorded times, so the verdict covers only the rest.")
     return found

@@ -34,6 +34,10 @@ def panels(rows: int, columns: int, width: float = 3.7, height: float = 2.9, **o
     return figure, axes
 
 
+def axis_name(observable: str) -> str:
+    return AXIS_NAMES.get(observable) or label(observable.replace("_", " ").capitalize(), 34)
+
+
 def colour(index: int) -> str:
     return COLOURS[index % len(COLOURS)]
 

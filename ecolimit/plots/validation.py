@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import PercentFormatter
 
-from ecolimit.plots.style import AXIS_NAMES, DASHES, GREY, INK, PALE, Figure, colour, label, legend, panels
+from ecolimit.plots.style import DASHES, GREY, INK, PALE, Figure, axis_name, colour, label, legend, panels
 from ecolimit.result import Result
 
-MAX_SPECIES = 6
+MAX_SPECIES, MAX_PANELS = 6, 21
 
 
 def shown_species(result: Result) -> list[int]:
@@ -19,10 +19,10 @@ def shown_species(result: Result) -> list[int]:
 
 def _grid(result: Result) -> tuple[Figure, list[tuple[Any, Result]]]:
     """A panel for each species and observable that is compared."""
-    species = shown_species(result)
-    compared = [k for k in AXIS_NAMES if k == "abundance" or result.scale.sel(observable=k).notnull().any()]
-    cells = [result.isel(species=s).sel(observable=name) for s in species for name in compared]
-    columns = len(compared) if len(compared) > 1 else min(3, len(cells))
+    compared = result.scale.notnull().any(["limit", "time"]).values | (np.arange(result.sizes["observable"]) == 0)
+    cells = [result.isel(species=s, observable=k) for s in shown_species(result) for k in np.flatnonzero(compared[s])]
+    cells = cells[:MAX_PANELS]
+    columns = min(3, len(cells))
     figure, axes = panels(
         -(-len(cells) // columns), columns, 3.7 if columns > 1 else 7.5, 3.2 if len(cells) <= 3 else 2.5
     )
@@ -56,7 +56,7 @@ def draw(result: Result) -> Figure:
             entries[name] = _limit_line(axes, time, one.value, k)
             if (one.value_q95 > one.value_q05).any():
                 axes.plot(time, np.array([one.value_q05, one.value_q95]).T, color=colour(k), lw=0.6)
-        axes.set(ylabel=AXIS_NAMES[cell.observable.item()], ylim=axes.get_ylim())  # a wide band is cut off
+        axes.set(ylabel=axis_name(cell.observable.item()), ylim=axes.get_ylim())  # a wide band is cut off
         entries["its 95% band"] = axes.fill_between(
             time, cell.individuals_low, cell.individuals_high, color=GREY, alpha=0.6, lw=0
         )
@@ -77,20 +77,24 @@ def gaps(result: Result) -> Figure:
             axes.fill_between(one.time, one.gap_low, one.gap_high, color=colour(k), alpha=0.15, lw=0)
         reach, (low, high) = 3 * max(tolerance, float(abs(cell.gap).fillna(0).max())), axes.get_ylim()
         name = cell.observable.item()
-        axes.set(ylim=(max(low, -reach), min(high, reach)), ylabel=f"Gap in {name}{' (of an SD)' * (name == 'mean')}")
+        axes.set(
+            ylim=(max(low, -reach), min(high, reach)),
+            ylabel=f"Gap in {label(name.replace('_', ' '), 22)}{' (of an SD)' * (name == 'mean')}",
+        )
         axes.yaxis.set_major_formatter(PercentFormatter(1))
     legend(figure, entries, 6)
     return figure
 
 
 def histograms(result: Result) -> Figure:
-    species = shown_species(result)
+    species = shown_species(result) if result.sizes["population"] == result.sizes["species"] else range(MAX_SPECIES)
+    species = species[: result.sizes["population"]]
     snapshots = np.unique(np.rint(np.linspace(0, result.sizes["snapshot"] - 1, 3))).astype(int)
     figure, axes = panels(len(species), snapshots.size, 3.7, 3.2 if len(species) == 1 else 2.5)
     entries = {}
     for (row, column), each in np.ndenumerate(axes):
-        cell = result.isel(species=species[row], snapshot=snapshots[column])
-        name = f"{label(cell.species.item())}, " * (result.sizes["species"] > 1)
+        cell = result.isel(population=species[row], snapshot=snapshots[column])
+        name = f"{label(cell.population.item())}, " * (result.sizes["population"] > 1)
         each.set_title(f"{name}t = {cell.snapshot.item():g}", fontsize=10)
         each.set(xlabel="Breeding value", ylabel="Abundance per unit of trait" * (column == 0))
         if cell.histogram.notnull().any():
@@ -100,5 +104,7 @@ def histograms(result: Result) -> Figure:
         for k, limit in enumerate(cell.limit.values if "density" in cell else ()):
             if cell.density[k].notnull().any():
                 entries[limit] = _limit_line(each, cell.trait[k], cell.density[k], k)
+        if "assembled" in cell and column == snapshots.size - 1:
+            entries["assembled species"] = each.plot(cell.assembled_trait, cell.assembled, color=INK, lw=1)[0]
     legend(figure, entries, 6)
     return figure

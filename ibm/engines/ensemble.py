@@ -14,17 +14,19 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ibm.engines import protocol as p
+from ibm.engines.birth_death import BirthDeath
 from ibm.engines.generations import Generations
 from ibm.engines.plants import Plants
+from ibm.engines.populations import SUMMARIES
 from ibm.engines.protocol import Engine, Output, Plan
-from ibm.model import schedule
+from ibm.model import records, schedule
 from ibm.model.community import Community
 from ibm.model.errors import EcolimitError, InputError, RunError
 from ibm.model.schema import Run
 
 EngineType = Callable[[Community, Run], Engine]
 Progress = Callable[[float], None]
-ENGINES: dict[str, EngineType] = {"generations": Generations, "annual-plant": Plants}
+ENGINES: dict[str, EngineType] = {"generations": Generations, "birth-death": BirthDeath, "annual-plant": Plants}
 MAX_THREADS = 1024
 HUGE = 4_000_000  # individuals; one such population runs at a time, on all threads, to bound memory
 SAMPLE_SIZE = 2**15  # breeding values per species and snapshot, over all replicates
@@ -136,13 +138,13 @@ class _Ensemble:
 
     def _error(self, engine: Engine, status: int) -> EcolimitError:
         cursor = engine.cursor
-        t = max(cursor.step - self.plan.arrival, 0) / engine.run.rescale
+        t = max(cursor.step - self.plan.arrival, 0) / self.plan.per_unit
         if status != p.OVER_CAP:
             return engine.explain(status, t)
         return RunError(
             f"Replicate {self.plan.first_replicate + cursor.replicate} passed the cap of {self.plan.cap:,.0f} "
             f"individuals at t = {t:g}. If the growth is unintended, add competition. Otherwise lower size, or raise "
-            "run.max_individuals (--max-individuals); an individual takes up to 25 bytes."
+            "run.max_individuals (--max-individuals); an individual takes up to 25 bytes a trait."
         )
 
 
@@ -166,23 +168,38 @@ def _execute(
         except IndexError:
             return kind(community, run)
 
+    plan |= {"invaders": len(community.classes), "per_unit": schedule.steps_per_unit(community, run)}
     ensemble = _Ensemble(new_engine, Plan(seed=run.seed, cap=cap, **plan), output, execution)  # type: ignore[arg-type]
     ensemble.run()
     return min(ensemble.failures, key=lambda failure: failure[0], default=None)
 
 
-def step_cost(community: Community, run: Run, individuals: float) -> float:
-    """Roughly the work of one step, in individuals handled."""
+def cost_per_time(community: Community, run: Run, individuals: float) -> float:
+    """Roughly the work in a unit of time, where an individual's generation is 1."""
     counted = ENGINES[community.life_cycle](community, run).cap == p.COUNT_CAP
-    return 10 * len(community.species) + (0 if counted else individuals)
+    return (10 * len(community.populations) + (0 if counted else individuals)) * (
+        20 if community.continuous else run.rescale
+    )
 
 
-def _new_output(replicates: int, records: int, snapshots: int, species: int) -> Output:
-    summaries = np.full((replicates, records, species, len(schedule.SUMMARIES)), np.nan)
+def _new_output(community: Community, replicates: int, times: int, snapshots: int) -> Output:
+    count, traits = len(community.populations), len(community.traits)
+    summaries = np.full((replicates, times, count, SUMMARIES + (traits > 1) * traits * (1 + traits)), np.nan)
     summaries[..., 0] = 0
-    sample = max(1, min(SAMPLE_SIZE, MAX_SAMPLES // max(1, snapshots * species)) // replicates)
-    samples = np.full((replicates, snapshots, species, sample), np.nan)
-    return Output(summaries=summaries, samples=samples, outcomes=np.zeros((replicates, 2), np.int64))
+    sample = max(1, min(SAMPLE_SIZE, MAX_SAMPLES // max(1, snapshots * count)) // replicates)
+    return Output(
+        summaries=summaries,
+        levels=np.full((replicates, times, len(community.resources)), np.nan),
+        samples=np.full((replicates, snapshots, count, sample), np.nan),
+        outcomes=np.zeros((replicates, 2), np.int64),
+    )
+
+
+def _moments(output: Output, traits: int) -> records.Moments:
+    rows = output.summaries
+    joint = rows[..., SUMMARIES:] if traits > 1 else rows[..., 1:3]
+    covariance = joint[..., traits:].reshape(*rows.shape[:-1], traits, traits)
+    return records.Moments(rows[..., 0], joint[..., :traits], covariance, output.levels, rows[..., 3:SUMMARIES])
 
 
 def simulate(
@@ -194,13 +211,13 @@ def simulate(
 ) -> xr.Dataset:
     """Summaries and samples of every replicate. Time starts at the arrival, and records after a stop are missing."""
     schedule.check_scaling(community, run)
-    count = len(community.species)
+    count = len(community.populations)
     times = schedule.record_times(run, run.replicates * count)
-    steps = schedule.record_steps(run, times) + arrival.burn_in
+    steps = schedule.record_steps(community, run, times) + arrival.burn_in
     snapshots = schedule.snapshot_records(run, times)[: None if community.inherits else 0]
     snapshot_of = np.full(times.size, -1, np.int64)
     snapshot_of[snapshots] = np.arange(snapshots.size)
-    output = _new_output(run.replicates, times.size, snapshots.size, count)
+    output = _new_output(community, run.replicates, times.size, snapshots.size)
     timing = {"steps": int(steps[-1]), "arrival": arrival.burn_in, "record_steps": steps, "snapshot_of": snapshot_of}
     failure = _execute(
         community, run, execution, engine, output, first_replicate=0, threshold=float(arrival.threshold), **timing
@@ -211,11 +228,14 @@ def simulate(
         output.summaries[steps > arrival.burn_in + output.outcomes[:, 1:]] = np.nan
     if failure:
         output.summaries[failure[0], failure[1] :] = np.nan
-    columns = dict(zip(schedule.SUMMARIES, np.moveaxis(output.summaries, -1, 0), strict=True))
-    data = schedule.trajectories(community, times, columns)
+    data = records.trajectories(community, times, _moments(output, len(community.traits)))
+    if arrival.threshold:
+        data["outcome"] = "replicate", output.outcomes[:, 0]
     if snapshots.size:
         data = data.assign_coords(snapshot=times[snapshots])
-        data["breeding_value"] = ("replicate", "snapshot", "species", "individual"), output.samples
+        data["breeding_value"] = records.by_population(
+            community, ("replicate", "snapshot", "species", "individual"), output.samples
+        )
     if failure:
         failure[2].partial = data.isel(replicate=slice(failure[0] + 1))
         raise failure[2]
@@ -230,8 +250,8 @@ def invade(
     execution: Execution = Execution(),
     engine: EngineType | None = None,
 ) -> tuple[NDArray[np.int64], NDArray[np.int64], NDArray[np.float64]]:
-    """For each replicate: the outcome, the steps from arrival to it, and every species' abundance at arrival."""
-    output = _new_output(len(replicates), 1, 0, len(community.species))
+    """For each replicate: the outcome, the steps from arrival to it, and every population's abundance at arrival."""
+    output = _new_output(community, len(replicates), 1, 0)
     failure = _execute(
         community,
         run,
@@ -239,7 +259,7 @@ def invade(
         engine,
         output,
         first_replicate=replicates.start,
-        steps=arrival.burn_in + schedule.steps_in(run.time, run, "invasion.time"),
+        steps=arrival.burn_in + schedule.steps_in(run.time, community, run, "invasion.time"),
         arrival=arrival.burn_in,
         threshold=float(arrival.threshold),
         record_steps=np.array([arrival.burn_in], np.int64),

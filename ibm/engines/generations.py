@@ -1,7 +1,7 @@
 """The branching random walk of Week et al. (2020, SM 5.8).
 
 Each generation, an individual expresses its breeding value with environmental noise, has a brood of mean
-W = exp((growth - crowding) / n), and dies. The young mutate by a variance of mu / n.
+W = exp((growth - crowding) / n), and dies. The young mutate by a variance of mu / n, and may move to another patch.
 
 A step is a row of phases. Serial ones alternate with ones that treat each block of individuals on its own, and that
 threads can share. Broods are counted first and placed afterwards, so the order of the young never depends on threads.
@@ -14,6 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ibm.engines import protocol as p
+from ibm.engines.dispersal import disperse
+from ibm.engines.populations import Origins, draw_from, origins, roots, sample, summarise
 from ibm.engines.protocol import Cursor, Engine, Output, Plan
 from ibm.model.community import LARGEST, Community
 from ibm.model.errors import EcolimitError, brood_variance_too_small, undefined_rate
@@ -23,17 +25,17 @@ from ibm.model.schema import Run
 from ibm.numerics import BLOCK, moments
 from ibm.numerics.broods import POISSON, clone, draw_broods, workspace
 from ibm.numerics.bundle import Bundle
-from ibm.numerics.field import Field, convolve, deposit, extent, gather, lay_out, new_field, refit
+from ibm.numerics.field import Field, convolve, deposit, extent, gather, lay_out, lay_rows, new_field, refit
 from ibm.numerics.jit import entry, inline, kernel
 from ibm.numerics.programs import RESULT, TRAIT, Assembler, evaluate, first_outside
-from ibm.numerics.samplers import add_normal, fill_normal, rounded
-from ibm.numerics.streams import Stream, new_stream, open_stream, uniform
+from ibm.numerics.samplers import add_correlated, rounded
+from ibm.numerics.streams import Stream, new_stream, open_stream
 
 FOUND, SURVEY, RECORD, BREED, ALLOT, PLACE, TURN = range(7)  # the odd ones can be shared
 SHARED_FROM = 64  # blocks
 
-_FLOATS = ("founders", "mean", "sd", "environment_sd", "mutation_sd", "brood_variance", "crowding")
-_WHOLES = ("program", "program_end", "measured", "measured_end", "start", "count", "block", "block_end")
+_FLOATS = ("brood_variance", "crowding")
+_WHOLES = ("program", "program_end", "start", "count", "block", "block_end")
 _SPECIES = np.dtype([(name, "f8") for name in _FLOATS] + [(name, "i8") for name in _WHOLES])
 _BLOCK = np.dtype(
     moments.BLOCK_FIELDS
@@ -45,11 +47,16 @@ _BLOCK = np.dtype(
 class State(Bundle):
     species: Any
     instructions: Any
-    measured: Array
+    environment: Array  # this and the next are roots of covariances
+    mutation: Array
+    dispersal: Array  # by population and class
+    moved: NDArray[np.int64]
     strength: Array  # per individual
     own: Array  # what an individual would add to its own crowding
     rescale: float
-    values: Array  # two rows: breeding values on `side`; phenotypes, and then the young, on the other
+    values: (
+        Array  # by side, trait and individual: breeding values on `side`; phenotypes, and then the young, on the other
+    )
     broods: NDArray[np.int32]
     blocks: Any
     side: int = 0
@@ -59,44 +66,47 @@ class State(Bundle):
 class Scratch(Bundle):
     stream: Stream
     registers: Array
+    phenotypes: Array  # of a block, by trait
     spare: Array
 
 
 class Generations(Engine):
     def __init__(self, community: Community, run: Run) -> None:
         super().__init__(community, run)
-        self._programs = Assembler([population.growth.formula for population in community.species])
-        species = np.zeros(len(community.species), _SPECIES)
-        abundance, species["mean"], variance = community.start()
-        species["founders"], species["sd"] = abundance / weight(run), np.sqrt(variance)
-        species["environment_sd"] = np.sqrt(community.each("environmental_variance"))
-        species["mutation_sd"] = np.sqrt(community.each("mutation_variance") / run.rescale)
-        species["brood_variance"] = [s.offspring_variance or POISSON for s in community.species]
+        self._programs = Assembler(
+            [population.growth.formula for population in community.populations], community.variables
+        )
+        species = np.zeros(len(community.populations), _SPECIES)
+        species["brood_variance"] = [s.offspring_variance or POISSON for s in community.populations]
         species["program"], species["program_end"] = np.array(self._programs.spans).T
-        edges = np.cumsum([0] + [len(s.founders.values) for s in community.species])
-        species["measured"], species["measured_end"] = edges[:-1], edges[1:]
-        measured = np.array([value for s in community.species for value in s.founders.values], float)
         strength = np.ascontiguousarray(weight(run) * community.strength)
         own = np.diag(strength) * (not community.include_self)
         self._state = State(
             species=species,
             instructions=self._programs.instructions,
-            measured=measured,
+            environment=roots(community.each("environment")),
+            mutation=roots(community.each("mutation") / run.rescale),
+            dispersal=community.dispersal(run.rescale),
+            moved=np.zeros((species.size, len(community.classes)), np.int64),
             strength=strength,
             own=own,
             rescale=run.rescale,
-            values=np.empty((2, 0)),
+            values=np.empty((2, len(community.traits), 0)),
             broods=np.empty(0, np.int32),
             blocks=np.zeros(species.size, _BLOCK),
         )
+        self._origins = origins([population.founders for population in community.populations], weight(run))
         self._field = new_field(community, weight(run), community.trait_kernel)
         self._scratch: dict[int, Scratch] = {}
 
     def _call(self, plan: Plan, output: Output, part: int, parts: int) -> int:
         key = max(part, 0)
         if key not in self._scratch:
-            self._scratch[key] = Scratch(stream=new_stream(), registers=self._programs.registers(), spare=workspace())
-        return _run(plan, output, self.cursor, self._state, self._field, self._scratch[key], part, parts)
+            registers, phenotypes = self._programs.registers(), np.zeros((len(self.community.traits), BLOCK))
+            self._scratch[key] = Scratch(
+                stream=new_stream(), registers=registers, phenotypes=phenotypes, spare=workspace()
+            )
+        return _run(plan, output, self.cursor, self._state, self._origins, self._field, self._scratch[key], part, parts)
 
     def advance(self, plan: Plan, output: Output, parts: int) -> int:
         return self._call(plan, output, -1, parts)
@@ -108,18 +118,18 @@ class Generations(Engine):
         state = self._state
         side, count = state.side, int(state.species["count"].sum())
         if status == p.NEEDS_GRID:
-            refit(self._field, state.values[1 - side, :count])
+            refit(self._field, state.values[1 - side, 0, :count])
             return
         room = int(1.25 * self.cursor.needed) + 4 * BLOCK
-        values, broods = np.empty((2, room)), np.empty(room, np.int32)
+        values, broods = np.empty((*state.values.shape[:2], room)), np.empty(room, np.int32)
         blocks = np.zeros(room // BLOCK + state.species.size, _BLOCK)
-        values[side, :count], broods[:count] = state.values[side, :count], state.broods[:count]
+        values[side, :, :count], broods[:count] = state.values[side, :, :count], state.broods[:count]
         blocks[: state.blocks.size] = state.blocks
         state.values, state.broods, state.blocks = values, broods, blocks
 
     def explain(self, status: int, t: float) -> EcolimitError:
         cursor = self.cursor
-        population = self.community.species[cursor.species]
+        population = self.community.populations[cursor.population]
         if status == p.BAD_RATE or math.isnan(cursor.value):
             return undefined_rate(population.growth.source, cursor.value, cursor.trait, t)
         return brood_variance_too_small(population.name, population.diffusion_variance, cursor.value, t)
@@ -131,22 +141,6 @@ def _copy(source: Array, out: Array) -> None:
         out[i] = source[i]
 
 
-@kernel
-def _draw_founders(stream: Stream, species: Any, measured: Array, out: Array) -> None:
-    """Normal founders; or whole copies of the measured ones, and a sample without replacement for the rest."""
-    if measured.size == 0:
-        for first in range(0, out.size, BLOCK):
-            fill_normal(stream, out[first : first + BLOCK], species.mean, species.sd)
-        return
-    filled = out.size - out.size % measured.size
-    for i in range(filled):
-        out[i] = measured[i % measured.size]
-    for i in range(measured.size):
-        if uniform(stream) * (measured.size - i) < out.size - filled:
-            out[filled] = measured[i]
-            filled += 1
-
-
 @inline
 def _room_for(plan: Plan, cursor: Cursor, state: State, count: int) -> int:
     if count > plan.cap:
@@ -156,20 +150,19 @@ def _room_for(plan: Plan, cursor: Cursor, state: State, count: int) -> int:
 
 
 @kernel
-def _found(plan: Plan, cursor: Cursor, state: State, stream: Stream) -> int:
+def _found(plan: Plan, cursor: Cursor, state: State, origin: Origins, stream: Stream) -> int:
     """Add the founders that are due, and cut the population into blocks of one species each."""
     species, total, blocks = state.species, 0, 0
     for s in range(species.size):
         one = species[s]
-        if cursor.step == (plan.arrival if s == species.size - 1 else 0):
+        if cursor.step == p.founding(plan, s, species.size):
             open_stream(stream, plan.seed, plan.first_replicate + cursor.replicate, cursor.step, s, FOUND)
-            count = rounded(stream, one.founders)
+            count = rounded(stream, origin.counts[s])
             status = _room_for(plan, cursor, state, total + int(min(count, 1e18)))
             if status != p.RUNNING:
                 return status
             one.count = count
-            founders = state.values[state.side][total : total + one.count]
-            _draw_founders(stream, one, state.measured[one.measured : one.measured_end], founders)
+            draw_from(stream, origin, s, state.values[state.side], total, total + one.count)
         elif cursor.step == 0:
             one.count = 0
         one.start, one.block = total, blocks
@@ -184,25 +177,15 @@ def _found(plan: Plan, cursor: Cursor, state: State, stream: Stream) -> int:
 
 
 @kernel
-def _sample(stream: Stream, values: Array, out: Array) -> None:
-    """Evenly spaced individuals from a random start, or everyone if there is room."""
-    count, offset = min(values.size, out.size), uniform(stream)
-    for k in range(count):
-        out[k] = values[min(int((k + offset) * (values.size / count)), values.size - 1)]
-
-
-@kernel
 def _record(plan: Plan, output: Output, cursor: Cursor, state: State, stream: Stream) -> None:
     snapshot = plan.snapshot_of[cursor.record]
     for s in range(state.species.size):
         one, row = state.species[s], output.summaries[cursor.replicate, cursor.record, s]
-        row[0] = one.count
-        if one.count:
-            moments.merge(state.blocks[one.block : one.block_end], row[1:])
+        summarise(state.values[state.side], one.start, one.count, state.blocks[one.block : one.block_end], row)
         if snapshot >= 0:
             open_stream(stream, plan.seed, plan.first_replicate + cursor.replicate, cursor.step, s, RECORD)
-            values = state.values[state.side][one.start : one.start + one.count]
-            _sample(stream, values, output.samples[cursor.replicate, snapshot, s])
+            values = state.values[state.side, 0][one.start : one.start + one.count]
+            sample(stream, values, output.samples[cursor.replicate, snapshot, s])
     cursor.record += 1
 
 
@@ -219,20 +202,25 @@ def _crowd(state: State, field: Field, total: int) -> int:
         low, high = math.inf, -math.inf
         for b in range(state.block_count):
             low, high = min(low, blocks[b].low), max(high, blocks[b].high)
+        first, second = state.values[1 - state.side, 0], state.values[1 - state.side, -1]
+        if field.row_spacing != 0:
+            lowest, highest = extent(second[:total])
+            lay_rows(field, lowest, highest)
         if not lay_out(field, low, high, total):
             return p.NEEDS_GRID
-        phenotypes = state.values[1 - state.side]
         for s in range(species.size):
-            deposit(field, s, phenotypes[species[s].start : species[s].start + species[s].count])
+            deposit(field, s, first[species[s].start : species[s].start + species[s].count], second[species[s].start :])
         convolve(field)
     return p.RUNNING
 
 
 @inline
 def _breed(block: Any, state: State, field: Field, scratch: Scratch, t: float) -> None:
-    """Count the broods of a block whose phenotypes are in the TRAIT register."""
+    """Count the broods of a block whose phenotypes are in the scratch space."""
     one, count = state.species[block.species], block.count
     traits, rates, spare = scratch.registers[TRAIT][:count], scratch.registers[RESULT][:count], scratch.spare[0]
+    for d in range(len(scratch.phenotypes)):
+        _copy(scratch.phenotypes[d][:count], scratch.registers[-d])
     evaluate(state.instructions, one.program, one.program_end, scratch.registers, count, t)
     block.status, bad = p.RUNNING, first_outside(rates, -math.inf, LARGEST)
     if bad >= 0:
@@ -243,7 +231,7 @@ def _breed(block: Any, state: State, field: Field, scratch: Scratch, t: float) -
         for i in range(count):
             rates[i] = (rates[i] - crowding) * duration
     else:
-        gather(field, block.species, traits, spare)
+        gather(field, block.species, traits, scratch.phenotypes[-1], spare)
         for i in range(count):
             rates[i] = (rates[i] - spare[i]) * duration
     broods = state.broods[block.start : block.start + count]
@@ -263,7 +251,7 @@ def _allot(plan: Plan, cursor: Cursor, state: State) -> int:
     for b in range(state.block_count):
         block = state.blocks[b]
         if block.status != p.RUNNING:
-            cursor.species, cursor.value, cursor.trait = block.species, block.value, block.trait
+            cursor.population, cursor.value, cursor.trait = block.species, block.value, block.trait
             return block.status
         block.first_born = total
         total += block.born
@@ -274,45 +262,62 @@ def _allot(plan: Plan, cursor: Cursor, state: State) -> int:
 def _treat_blocks(
     plan: Plan, cursor: Cursor, state: State, field: Field, scratch: Scratch, first: int, last: int
 ) -> None:
-    phase, stream, other = cursor.phase, scratch.stream, state.values[1 - state.side]
+    phase, stream, values, other = cursor.phase, scratch.stream, state.values[state.side], state.values[1 - state.side]
     has_kernel, due = field.spacing != 0, p.is_due(plan, cursor)
     for b in range(first, last):
         block = state.blocks[b]
-        one, start, end = state.species[block.species], block.start, block.start + block.count
-        values = state.values[state.side][start:end]
+        s, start, end = block.species, block.start, block.start + block.count
         if phase == SURVEY and due:
-            moments.measure(values, block)
+            moments.measure(values[0][start:end], block)
         if phase == SURVEY and not has_kernel:
             continue
         open_stream(stream, plan.seed, plan.first_replicate + cursor.replicate, cursor.step, b, phase)
         if phase == SURVEY:
-            _copy(values, other[start:end])
-            add_normal(stream, other[start:end], one.environment_sd)
-            block.low, block.high = extent(other[start:end])
+            for d in range(len(values)):
+                _copy(values[d][start:end], other[d][start:end])
+            add_correlated(stream, other, start, end, state.environment[s])
+            block.low, block.high = extent(other[0][start:end])
         elif phase == BREED:
-            traits = scratch.registers[TRAIT][: block.count]
-            _copy(other[start:end] if has_kernel else values, traits)
-            add_normal(stream, traits, 0.0 if has_kernel else one.environment_sd)
-            _breed(block, state, field, scratch, p.clock(plan, cursor.step, state.rescale))
+            for d in range(len(values)):
+                _copy((other if has_kernel else values)[d][start:end], scratch.phenotypes[d])
+            if not has_kernel:
+                add_correlated(stream, scratch.phenotypes, 0, block.count, state.environment[s])
+            _breed(block, state, field, scratch, p.clock(plan, cursor.step))
         else:
-            young = other[block.first_born : block.first_born + block.born]
-            clone(values, state.broods[start:end], young)
-            add_normal(stream, young, one.mutation_sd)
+            born = block.first_born + block.born
+            for d in range(len(values)):
+                clone(values[d][start:end], state.broods[start:end], other[d][block.first_born : born])
+            add_correlated(stream, other, block.first_born, born, state.mutation[s])
 
 
 @inline
-def _turn(cursor: Cursor, state: State) -> None:
+def _turn(plan: Plan, cursor: Cursor, state: State, stream: Stream) -> None:
     for s in range(state.species.size):
         one = state.species[s]
         one.count = 0
         for b in range(one.block, one.block_end):
             one.count += state.blocks[b].born
-    state.side, cursor.step = 1 - state.side, cursor.step + 1
+    if state.dispersal.shape[1] == 1:
+        state.side = 1 - state.side
+    else:
+        open_stream(stream, plan.seed, plan.first_replicate + cursor.replicate, cursor.step, 0, TURN)
+        disperse(
+            stream, state.species, state.dispersal, state.moved, state.values[1 - state.side], state.values[state.side]
+        )
+    cursor.step += 1
 
 
 @entry
 def _run(
-    plan: Plan, output: Output, cursor: Cursor, state: State, field: Field, scratch: Scratch, part: int, parts: int
+    plan: Plan,
+    output: Output,
+    cursor: Cursor,
+    state: State,
+    origin: Origins,
+    field: Field,
+    scratch: Scratch,
+    part: int,
+    parts: int,
 ) -> int:
     work = 0
     while cursor.replicate < cursor.end:
@@ -331,20 +336,21 @@ def _run(
         elif phase == FOUND:
             if work > p.WORK_PER_CALL:
                 return p.PAUSED
-            status = _found(plan, cursor, state, scratch.stream)
+            status = _found(plan, cursor, state, origin, scratch.stream)
         elif phase == RECORD:
             if p.is_due(plan, cursor):
                 _record(plan, output, cursor, state, scratch.stream)
             newest = state.species[state.species.size - 1]
             total = newest.start + newest.count
-            work += total + 20 * state.species.size + field.cells * state.species.size
-            over = p.is_over(plan, output, cursor, float(total), float(newest.count))
+            invaders = total - state.species[state.species.size - plan.invaders].start
+            work += total + 20 * state.species.size + field.cells * field.rows * state.species.size
+            over = p.is_over(plan, output, cursor, float(total), float(invaders))
             if not over:
                 status = _crowd(state, field, total)
         elif phase == ALLOT:
             status = _allot(plan, cursor, state)
         else:
-            _turn(cursor, state)
+            _turn(plan, cursor, state, scratch.stream)
         if status != p.RUNNING:
             return status
         cursor.phase = FOUND if over or phase == TURN else phase + 1

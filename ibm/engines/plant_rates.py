@@ -33,6 +33,7 @@ class Tables(Bundle):
     instructions: Any
     quantiles: Array
     strength: Array  # per germinant, and 0 for drawn strengths
+    dispersal: Array  # by population and class: where new seeds land
     weight: float
     own: float  # 1 if a plant is to be left out of its own crowding
 
@@ -43,7 +44,7 @@ def has_trait_field(community: Community) -> bool:
 
 def is_exchangeable(community: Community, index: int) -> bool:
     """Whether the seeds of all germinants of a species can be drawn as one sum."""
-    plant = community.species[index]
+    plant = community.populations[index]
     by_trait = (
         plant.environmental_variance > 0 and "z" in plant.fecundity.formula.names | plant.sensitivity.formula.names
     )
@@ -61,8 +62,8 @@ def _quantiles(variation: Variation) -> Array:
 
 def build_tables(community: Community, weight: float, pool: bool) -> tuple[Tables, Array]:
     """The tables, and registers for their programs."""
-    count = len(community.species)
-    rates = [getattr(plant, name) for plant in community.species for name in RATE_NAMES]
+    count = len(community.populations)
+    rates = [getattr(plant, name) for plant in community.populations for name in RATE_NAMES]
     programs = Assembler([rate.formula for rate in rates])
     stored: dict[Variation, tuple[int, int, bool]] = {}
 
@@ -73,7 +74,8 @@ def build_tables(community: Community, weight: float, pool: bool) -> tuple[Table
         return (0, 0, False) if variation is None else stored[variation]
 
     species = np.zeros(count, _SPECIES)
-    abundance, species["mean"], _ = community.start()
+    abundance, means, _ = community.start()
+    species["mean"] = means[:, 0]
     species["founders"], species["sd"] = abundance / weight, np.sqrt(community.each("environmental_variance"))
     species["pooled"] = [pool and is_exchangeable(community, i) for i in range(count)]
     rate_rows = []
@@ -109,6 +111,7 @@ def build_tables(community: Community, weight: float, pool: bool) -> tuple[Table
         instructions=programs.instructions,
         quantiles=np.concatenate([np.zeros(0), *map(_quantiles, stored)]),
         strength=np.ascontiguousarray(strength),
+        dispersal=community.dispersal(),
         weight=weight,
         own=float(not community.include_self),
     )

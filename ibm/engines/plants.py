@@ -1,7 +1,8 @@
 """Annual plants with a seed bank (Hart, Schreiber & Levine 2016, eq. 6; Godoy, Kraft & Levine 2014).
 
 Each year a seed germinates with probability g, or else survives with probability s. A germinant sets a Poisson
-number of seeds with mean fecundity / (1 + sensitivity * crowding). Nothing is inherited, so the state is one count
+number of seeds with mean fecundity / (1 + sensitivity * crowding), which may land in other patches.
+Nothing is inherited, so the state is one count
 per species. A sum of Poisson numbers is Poisson and a sum of like gamma numbers is gamma, so where germinants are
 exchangeable a year costs O(1).
 """
@@ -81,7 +82,7 @@ class Plants(Engine):
 
     def explain(self, status: int, t: float) -> EcolimitError:
         cursor = self.cursor
-        rate = getattr(self.community.species[cursor.species], RATE_NAMES[cursor.rate])
+        rate = getattr(self.community.populations[cursor.population], RATE_NAMES[cursor.rate])
         return undefined_rate(rate.source, cursor.value, cursor.trait, t)
 
 
@@ -107,7 +108,7 @@ def _rates(cursor: Cursor, tables: Tables, state: State, s: int, kind: int, out:
     elif not math.isnan(rate.fixed):
         fill_normal(state.stream, out, rate.fixed, 0.0)
     elif cursor.needed >= 0:
-        cursor.species, cursor.rate = s, kind
+        cursor.population, cursor.rate = s, kind
         _formula(cursor, rate, tables.instructions, state.registers, out, t)
 
 
@@ -119,7 +120,7 @@ def _common_rate(cursor: Cursor, tables: Tables, state: State, s: int, kind: int
         return rate.fixed
     if cursor.needed < 0:
         return 0.0
-    state.registers[TRAIT, 0], cursor.species, cursor.rate = tables.species[s].mean, s, kind
+    state.registers[TRAIT, 0], cursor.population, cursor.rate = tables.species[s].mean, s, kind
     _formula(cursor, rate, tables.instructions, state.registers, state.columns[0][:1], t)
     return state.columns[0, 0]
 
@@ -180,7 +181,7 @@ def _one_by_one(cursor: Cursor, tables: Tables, state: State, field: Field, s: i
             stored = state.traits[own.start + first :]
             for i in range(count):
                 traits[i] = stored[i]
-            gather(field, s, traits, crowding)
+            gather(field, s, traits, traits, crowding)
         else:
             if by_trait:
                 fill_normal(state.stream, traits, one.mean, one.sd)
@@ -206,7 +207,7 @@ def _trait_field(cursor: Cursor, tables: Tables, state: State, field: Field, tot
         return p.NEEDS_GRID
     for s in range(state.counts.size):
         own = state.counts[s]
-        deposit(field, s, state.traits[own.start : own.start + int(own.germinants)])
+        deposit(field, s, state.traits[own.start : own.start + int(own.germinants)], state.traits)
     convolve(field)
     return p.RUNNING
 
@@ -214,7 +215,7 @@ def _trait_field(cursor: Cursor, tables: Tables, state: State, field: Field, tot
 @inline
 def _year(cursor: Cursor, tables: Tables, state: State, field: Field, t: float) -> int:
     """Fill in next year's counts. Nothing else changes, so a year that had to be left can be begun again."""
-    counts, stream, total = state.counts, state.stream, 0
+    counts, stream, total, classes = state.counts, state.stream, 0, tables.dispersal.shape[1]
     cursor.needed = 0  # negative once a rate is found out of range
     for s in range(counts.size):
         own = counts[s]
@@ -238,23 +239,25 @@ def _year(cursor: Cursor, tables: Tables, state: State, field: Field, t: float) 
             expected /= 1 + _common_rate(cursor, tables, state, s, SENSITIVITY, t) * crowding
         else:
             expected = _one_by_one(cursor, tables, state, field, s, crowding, t)
-        own.next += poisson(stream, expected)
+        for k in range(classes):
+            if tables.dispersal[s, k] > 0:
+                counts[s - s % classes + k].next += poisson(stream, expected * tables.dispersal[s, k])
     return p.BAD_RATE if cursor.needed < 0 else p.RUNNING
 
 
 @entry
 def _run(plan: Plan, output: Output, cursor: Cursor, tables: Tables, state: State, field: Field) -> int:
     counts, work = state.counts, 0.0
-    last = counts.size - 1
     while cursor.replicate < cursor.end:
-        replicate, total = plan.first_replicate + cursor.replicate, 0.0
+        replicate, total, invaders = plan.first_replicate + cursor.replicate, 0.0, 0.0
         for s in range(counts.size):
-            if cursor.step == (plan.arrival if s == last else 0):
+            if cursor.step == p.founding(plan, s, counts.size):
                 open_stream(state.stream, plan.seed, replicate, cursor.step, s, FOUND)
                 counts[s].seeds = rounded(state.stream, tables.species[s].founders)
             elif cursor.step == 0:
                 counts[s].seeds = 0
             total += counts[s].seeds
+            invaders += counts[s].seeds if s >= counts.size - plan.invaders else 0.0
             work += 20 + field.cells + (0.0 if tables.species[s].pooled else counts[s].seeds)
         if not total <= plan.cap:
             return p.OVER_CAP
@@ -263,10 +266,10 @@ def _run(plan: Plan, output: Output, cursor: Cursor, tables: Tables, state: Stat
                 row = output.summaries[cursor.replicate, cursor.record, s]
                 row[0], row[1], row[2] = counts[s].seeds, tables.species[s].mean, 0.0
             cursor.record += 1
-        if p.is_over(plan, output, cursor, total, counts[last].seeds):
+        if p.is_over(plan, output, cursor, total, invaders):
             continue
         open_stream(state.stream, plan.seed, replicate, cursor.step, 0, GROW)
-        status = _year(cursor, tables, state, field, p.clock(plan, cursor.step, 1.0))
+        status = _year(cursor, tables, state, field, p.clock(plan, cursor.step))
         if status != p.RUNNING:
             return status
         for s in range(counts.size):

@@ -16,7 +16,7 @@ from ibm.model.schema import Run
 from ibm.numerics.bundle import Bundle
 from ibm.numerics.jit import inline
 
-RUNNING, DONE, PAUSED, NEEDS_ROOM, NEEDS_GRID, SHARE, OVER_CAP, BAD_RATE, BAD_BROOD = range(9)
+RUNNING, DONE, PAUSED, NEEDS_ROOM, NEEDS_GRID, SHARE, OVER_CAP, BAD_RATE, BAD_BROOD, BAD_BOUND = range(10)
 UNDECIDED, LOST, ESTABLISHED = range(3)
 WORK_PER_CALL = 4_000_000  # individuals and steps between pauses, at which a run can be interrupted
 DEFAULT_CAP = 50_000_000  # of individuals that are handled one by one
@@ -29,8 +29,9 @@ class Cursor(Bundle):
     step: int = 0
     record: int = 0
     phase: int = 0
+    work: int = 0  # since the last pause
     needed: int = 0  # individuals, with NEEDS_ROOM
-    species: int = 0  # this and the rest describe a fault
+    population: int = 0  # this and the rest describe a fault
     rate: int = 0
     value: float = 0.0
     trait: float = 0.0
@@ -41,6 +42,8 @@ class Plan(Bundle):
     first_replicate: int  # the key of the replicate in row 0 of the output
     steps: int
     arrival: int  # the step at which the last species is founded, and at which t starts to run
+    invaders: int  # the populations of that species
+    per_unit: float  # steps to a unit of time
     threshold: float  # the count at which the last species is established; 0 if no run is to be stopped
     cap: float
     record_steps: NDArray[np.int64]
@@ -48,8 +51,9 @@ class Plan(Bundle):
 
 
 class Output(Bundle):
-    summaries: Array  # by replicate, record, species and SUMMARIES; abundance is a count
-    samples: Array  # breeding values by replicate, snapshot, species and individual
+    summaries: Array  # by replicate, record, population and `populations.SUMMARIES`
+    levels: Array  # by replicate, record and resource
+    samples: Array  # breeding values by replicate, snapshot, population and individual
     outcomes: NDArray[np.int64]  # by replicate: UNDECIDED, LOST or ESTABLISHED, and the steps since arrival
 
 
@@ -76,12 +80,18 @@ class Engine(ABC):
 
     @abstractmethod
     def explain(self, status: int, t: float) -> EcolimitError:
-        """The error behind BAD_RATE or BAD_BROOD."""
+        """The error behind one of the BAD statuses."""
 
 
 @inline
-def clock(plan: Plan, step: int, steps_per_unit: float) -> float:
-    return max(step - plan.arrival, 0) / steps_per_unit
+def clock(plan: Plan, step: int) -> float:
+    return max(step - plan.arrival, 0) / plan.per_unit
+
+
+@inline
+def founding(plan: Plan, population: int, count: int) -> int:
+    """The step at which one of `count` populations is founded."""
+    return plan.arrival if population >= count - plan.invaders else 0
 
 
 @inline

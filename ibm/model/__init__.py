@@ -2,10 +2,14 @@
 
 schema         the model as a user writes it, with formulas in named parameters
 resolve        checks a model and binds its parameters, giving a community
+binding        single fields as numbers, matrices and rates
+populations    one species in one class
+competition    the strengths between populations
 community      the bound model that engines and limits read
 formula        safe expression trees
 distributions  variation of a rate among individuals
 schedule       size, rescaling and the times that are recorded
+records        the layout of what is recorded
 writing        a model as the text of a scenario file
 errors         what can go wrong
 """

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ibm.model.community import Rate
 from ibm.model.distributions import Variation
-from ibm.model.errors import InputError
-from ibm.model.formula import number, parse
+from ibm.model.errors import InputError, shown, suggestion
+from ibm.model.formula import Array, number, parse, resource_name, trait_name
 from ibm.model.schema import Distribution
 
 _KEYS = {
@@ -23,10 +24,14 @@ _KEYS = {
 
 @dataclass(frozen=True)
 class Binding:
-    """Parameter values, and the place in the model that errors should name."""
+    """Parameter values, the place in the model that errors should name, and the names that the model defines."""
 
     values: Mapping[str, float]
     place: str
+    classes: tuple[str, ...] = ("",)
+    within: int = 0  # the class whose values are wanted
+    traits: tuple[str, ...] = ("z",)
+    resources: tuple[str, ...] = ()
 
     def field(self, key: str) -> str:
         return f"{self.place}.{key}"
@@ -34,7 +39,55 @@ class Binding:
     def inside(self, key: str) -> "Binding":
         return replace(self, place=self.field(key))
 
-    def number(self, key: str, text: str | float | None, low: float = -math.inf, high: float = math.inf) -> float:
+    def class_index(self, key: str, name: Any) -> int:
+        folded = [known.casefold() for known in self.classes]
+        if not any(folded) or str(name).strip().casefold() not in folded:
+            hint = suggestion(str(name), self.classes) if any(folded) else 'Name them first: classes = ["a", "b"].'
+            raise InputError(self.field(key), f"there is no class {shown(name)}. {hint}")
+        return folded.index(str(name).strip().casefold())
+
+    def in_class(self, key: str, given: Any, default: Any) -> tuple[str, Any]:
+        """The key and value for this class, of something that may be a table by class."""
+        if not isinstance(given, dict):
+            return key, default if given is None else given
+        values = {self.class_index(key, name): value for name, value in given.items()}
+        if len(values) < len(given):
+            raise InputError(self.field(key), "names a class twice. Keep one.")
+        return f"{key}.{self.classes[self.within]}", values.get(self.within, default)
+
+    def vector(self, key: str, given: Any, positive: bool = False) -> Array:
+        """One value for each trait, or one for all."""
+        key, given = self.in_class(key, given, None)
+        values = given if isinstance(given, tuple) else (given,) * len(self.traits)
+        if len(values) != len(self.traits):
+            raise InputError(
+                self.field(key), f"has {len(values)} values for {len(self.traits)} trait(s). Give one each."
+            )
+        return np.array([(self.positive if positive else self.number)(key, value) for value in values])
+
+    def covariance(self, key: str, given: Any) -> Array:
+        """A matrix; or variances of independent traits, one for each or one for all."""
+        key, given = self.in_class(key, given, None)
+        count = len(self.traits)
+        rows = given if isinstance(given, tuple) else (given,) * count
+        if len(rows) == count and not any(isinstance(row, tuple) for row in rows):
+            return np.diag([self.number(key, value, 0) for value in rows])
+        if [isinstance(row, tuple) and len(row) for row in rows] != [count] * count:
+            raise InputError(
+                self.field(key), f"needs one variance, {count} of them, or {count} rows of {count} values."
+            )
+        matrix = np.array([[self.number(key, value) for value in row] for row in rows])
+        sd = np.sqrt(np.abs(np.diag(matrix))) + 1e-150
+        scaled = np.clip(matrix / sd / sd[:, None], -2, 2)
+        if not np.allclose(scaled, scaled.T, 0, 1e-9) or np.linalg.eigvalsh(scaled)[0] < -1e-9:
+            raise InputError(
+                self.field(key), "is no covariance matrix. Make it symmetric, and its correlations smaller."
+            )
+        return (matrix + matrix.T) / 2
+
+    def number(self, key: str, text: Any, low: float = -math.inf, high: float = math.inf) -> float:
+        if isinstance(text, tuple | dict | Distribution):
+            raise InputError(self.field(key), "needs a single number or formula here.")
         value = parse(0.0 if text is None else text, self.field(key), self.values).bind(self.values).value
         if not (low <= value <= high and abs(value) < 1e150):
             raise self._out_of_range(key, text, value, (low, high))
@@ -53,13 +106,19 @@ class Binding:
         return int(value)
 
     def rate(self, key: str, given: str | float | Distribution, bounds: tuple[float, float], of: str = "zt") -> Rate:
-        """A rate that may depend on the variables in `of`, or vary among individuals."""
+        """A rate that may vary among individuals, or depend on what `of` allows: z for traits, t, R for resources."""
+        if isinstance(given, tuple | dict):
+            raise InputError(self.field(key), "needs a single number or formula here.")
+        names = {name: trait_name(k) for k, name in enumerate(self.traits) if "z" in of}
+        names |= {name: resource_name(k) for k, name in enumerate(self.resources) if "R" in of}
         if isinstance(given, Distribution):
             variation = self.inside(key)._variation(given, bounds)
             if isinstance(variation, Variation):
                 return Rate(number(variation.moments[0]), bounds, variation, self.field(key))
             given = variation
-        formula = parse(given, self.field(key), {*self.values, *of}).bind(self.values)
+        formula = (
+            parse(given, self.field(key), {*self.values, *names, *"t" * ("t" in of)}).bind(self.values).renamed(names)
+        )
         if formula.op == "number" and not bounds[0] <= formula.value <= bounds[1]:
             raise self._out_of_range(key, given, formula.value, bounds)
         return Rate(formula, bounds, None, self.field(key))

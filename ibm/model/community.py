@@ -1,16 +1,20 @@
-"""A model with its parameters bound: the one description that every engine and every limit reads."""
+"""A model with its parameters bound: the one description that every engine and every limit reads.
 
+Its unit is the population: one species in one class. Populations are ordered by species, and then by class.
+"""
+
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ibm.model.distributions import Variation
 from ibm.model.errors import InputError, shown, suggestion, undefined_rate
-from ibm.model.formula import Array, Node, number
+from ibm.model.formula import Array, Node, number, resource_name, trait_name
 from ibm.model.schema import LifeCycle
 
 LARGEST = 1e300
@@ -21,17 +25,20 @@ PROBABILITY = (0.0, 1.0)
 
 @dataclass(frozen=True)
 class Rate:
-    """A formula in z and t. With `variation`, individuals draw the rate and the formula is its mean."""
+    """A formula in traits, time and resources. With `variation`, individuals draw the rate, and this is its mean."""
 
     formula: Node
     bounds: tuple[float, float]
     variation: Variation | None = None
     source: str = field(default="", compare=False)
 
-    def __call__(self, z: ArrayLike, t: float) -> Array:
-        values = self.formula(z, t)
+    def __call__(self, z: ArrayLike, t: float, levels: Sequence[Any] | Array = ()) -> Array:
+        values = self.formula.at([z], t, levels)
         self.check(values, z, t, True)
         return values
+
+    def __bool__(self) -> bool:
+        return self.formula != number(0)
 
     def invalid(self, values: Array) -> np.ndarray:
         return ~((values >= self.bounds[0]) & (values <= self.bounds[1]))
@@ -43,64 +50,131 @@ class Rate:
 
 
 UNUSED = Rate(number(0), NON_NEGATIVE)
+CERTAIN = Rate(number(1), PROBABILITY)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Founders:
-    """Breeding values are normal with this mean and variance, or are `values` if there are any."""
+    """Breeding values are normal with these moments, or are `values` (of a single trait) if there are any."""
 
     abundance: float
-    mean: float
-    variance: float
+    means: Array
+    covariance: Array
     values: tuple[float, ...] = ()
 
+    @property
+    def mean(self) -> float:
+        """Of the first trait, as is every moment without a trait axis."""
+        return float(self.means[0])
 
-@dataclass(frozen=True)
+    @property
+    def variance(self) -> float:
+        return float(self.covariance[0, 0])
+
+
+@dataclass(frozen=True, eq=False)
 class Population:
-    """One species. The rates of other life cycles are `UNUSED`."""
+    """The rates of other life cycles are `UNUSED`."""
 
-    name: str
+    name: str  # of the species
     founders: Founders
-    environmental_variance: float
-    mutation_variance: float
-    niche_width: float  # the trait kernel of a pair has the sum of their widths as its variance
+    environment: Array  # the covariance of environmental noise
+    mutation: Array  # per unit of time for generations, and per birth for birth-death
+    widths: Array  # by trait; the trait kernel of a pair has the sum of their widths as its variance
+    moves: tuple[Rate, ...]  # to each class
     growth: Rate = UNUSED
     offspring_variance: float | None = None  # None for Poisson broods
     germination: Rate = UNUSED
     seed_survival: Rate = UNUSED
     fecundity: Rate = UNUSED
     sensitivity: Rate = UNUSED
+    birth: Rate = UNUSED
+    born_into: int = 0  # a class
+    establishment: Rate = CERTAIN  # of those born into this population
+    death: Rate = UNUSED
+    uptake: tuple[Rate, ...] = ()  # of each resource
+    immigration: Rate = UNUSED
+    pool: Founders | None = None  # the traits of immigrants
+
+    @property
+    def environmental_variance(self) -> float:
+        return float(self.environment[0, 0])
+
+    @property
+    def niche_width(self) -> float:
+        return float(self.widths[0])
 
     @property
     def rates(self) -> tuple[Rate, ...]:
-        return self.growth, self.germination, self.seed_survival, self.fecundity, self.sensitivity
+        return *(rate for rate in vars(self).values() if isinstance(rate, Rate)), *self.moves, *self.uptake
 
     @property
     def diffusion_variance(self) -> float:
         """The brood variance in the limit of short generations, where the mean brood is 1."""
         return 1.0 if self.offspring_variance is None else self.offspring_variance
 
+    def with_rates(self, change: Callable[[Rate], Rate]) -> Self:
+        single: dict[str, Any] = {name: change(rate) for name, rate in vars(self).items() if isinstance(rate, Rate)}
+        return replace(self, **single, moves=tuple(map(change, self.moves)), uptake=tuple(map(change, self.uptake)))
+
+
+@dataclass(frozen=True)
+class Supply:
+    """A resource. Its level changes at `rate`, less what individuals take up."""
+
+    name: str
+    level: float
+    rate: Rate
+
+
+@dataclass(frozen=True)
+class Process:
+    """What happens in continuous time, at a rate per unit of `source`. For uptake, the `target` is a resource."""
+
+    kind: Literal["growth", "death", "birth", "move", "uptake"]
+    source: int
+    target: int
+    rate: Rate
+
 
 @dataclass(frozen=True, eq=False)
 class Community:
-    """Species and their competition.
+    """Populations and their competition.
 
-    A unit of abundance of species j with phenotype z' adds `strength[i, j] * exp(-(z - z')**2 / (2 * v))` to
-    the crowding felt by species i at z, where v is the sum of their niche widths. Without `trait_kernel` the
-    exponential is 1. A strength that the user lacks is NaN.
+    A unit of abundance of population j with phenotype z' adds `strength[i, j] * exp(-(z - z')**2 / (2 * v))` to the
+    crowding felt by population i at z, where v is the sum of their niche widths, with one such factor for each trait.
+    Without `trait_kernel` the exponential is 1. A strength that the user lacks is NaN.
     """
 
     life_cycle: LifeCycle
-    species: tuple[Population, ...]
+    populations: tuple[Population, ...]
     strength: Array
     trait_kernel: bool
     include_self: bool
     varying_strength: dict[tuple[int, int], Variation]  # (i, j): what individuals of i draw for strength[i, j]
     correlation: float  # between the normal scores of one individual's draws of strength
+    classes: tuple[str, ...]
+    traits: tuple[str, ...]
+    resources: tuple[Supply, ...]
 
     @property
     def names(self) -> list[str]:
-        return [population.name for population in self.species]
+        """Of the species."""
+        return [population.name for population in self.populations[:: len(self.classes)]]
+
+    @property
+    def structured(self) -> bool:
+        return len(self.classes) > 1
+
+    @property
+    def labels(self) -> list[str]:
+        """Of the populations."""
+        return [name + f" in {place}" * self.structured for name in self.names for place in self.classes]
+
+    @property
+    def variables(self) -> list[str]:
+        """The names of the traits and the resources in bound formulas."""
+        return [*map(trait_name, range(len(self.traits))), *map(resource_name, range(len(self.resources)))]
 
     @property
     def inherits(self) -> bool:
@@ -108,18 +182,61 @@ class Community:
         return self.life_cycle != "annual-plant"
 
     @property
+    def continuous(self) -> bool:
+        return self.life_cycle == "birth-death"
+
+    @functools.cached_property
     def changes_in_time(self) -> bool:
-        return any("t" in rate.formula.names for population in self.species for rate in population.rates)
+        rates = [rate for population in self.populations for rate in population.rates]
+        return any("t" in rate.formula.names for rate in rates + [resource.rate for resource in self.resources])
+
+    @property
+    def has_immigrants(self) -> bool:
+        return any(population.immigration for population in self.populations)
+
+    @functools.cached_property
+    def processes(self) -> tuple[Process, ...]:
+        """Those whose rate is not zero. Competition and immigration are apart."""
+        found = []
+        for g, own in enumerate(self.populations):
+            first = g - g % len(self.classes)
+            found += [Process("growth", g, g, own.growth), Process("death", g, g, own.death)]
+            found += [Process("birth", g, first + own.born_into, own.birth)]
+            found += [Process("move", g, first + k, rate) for k, rate in enumerate(own.moves)]
+            found += [Process("uptake", g, k, rate) for k, rate in enumerate(own.uptake)]
+        return tuple(process for process in found if process.rate)
+
+    def dispersal(self, steps_per_unit: int = 1) -> Array:
+        """Where generations are discrete: the chance that a population's young go to each class."""
+        chances = np.array([[rate.formula.value for rate in own.moves] for own in self.populations]) / steps_per_unit
+        own = np.arange(len(chances))
+        chances[own, own % len(self.classes)] = np.maximum(1 - chances.sum(axis=1), 0)
+        return chances
 
     def each(self, attribute: str) -> Array:
-        """One numeric attribute of every species."""
-        return np.array([getattr(population, attribute) for population in self.species], dtype=float)
+        """One numeric attribute of every population."""
+        return np.array([getattr(population, attribute) for population in self.populations], dtype=float)
 
-    def start(self) -> Array:
-        """The founders' abundance, mean and variance, each over species."""
-        return np.array([(s.founders.abundance, s.founders.mean, s.founders.variance) for s in self.species]).T
+    def start(self) -> tuple[Array, Array, Array]:
+        """The founders' abundances, means and covariances."""
+        founders = [population.founders for population in self.populations]
+        abundance, means = np.array([f.abundance for f in founders], float), np.array([f.means for f in founders])
+        return abundance, means, np.array([f.covariance for f in founders])
+
+    def classes_of(self, species: int) -> tuple[Population, ...]:
+        return self.populations[species * len(self.classes) : (species + 1) * len(self.classes)]
+
+    def origins(self, species: int) -> list[Founders]:
+        """The founders and the immigrants from which a species descends."""
+        own = self.classes_of(species)
+        pools = [each.pool for each in own if each.pool and each.immigration]
+        return [each.founders for each in own if each.founders.abundance > 0] + pools or [own[0].founders]
+
+    def levels(self) -> Array:
+        return np.array([resource.level for resource in self.resources], float)
 
     def kernel_variance(self) -> Array:
+        """By the two populations, along the first trait."""
         widths = self.each("niche_width")
         return widths[:, None] + widths
 
@@ -129,28 +246,52 @@ class Community:
             raise InputError(field, f"no species is called {shown(name)}. {suggestion(name, self.names)}")
         return folded.index(name.strip().casefold())
 
-    def only(self, kept: Sequence[int]) -> Self:
-        """The community of some of the species, in the order given."""
+    def only(self, species: Sequence[int]) -> Self:
+        """The community of some of the species, in the order given. One that is given twice is copied."""
+        kept = [s * len(self.classes) + k for s in species for k in range(len(self.classes))]
         place = {old: new for new, old in enumerate(kept)}
         varying = {(place[i], place[j]): v for (i, j), v in self.varying_strength.items() if i in place and j in place}
-        species = tuple(self.species[index] for index in kept)
-        return replace(self, species=species, strength=self.strength[np.ix_(kept, kept)], varying_strength=varying)
+        populations, strength = tuple(self.populations[g] for g in kept), self.strength[np.ix_(kept, kept)]
+        return replace(self, populations=populations, strength=strength, varying_strength=varying)
 
-    def founded_by(self, founders: Sequence[Founders]) -> Self:
-        species = tuple(replace(s, founders=f) for s, f in zip(self.species, founders, strict=True))
-        return replace(self, species=species)
+    def founded_by(self, founders: Sequence[Founders], levels: Sequence[float] | Array | None = None) -> Self:
+        populations = tuple(replace(own, founders=f) for own, f in zip(self.populations, founders, strict=True))
+        given = self.levels() if levels is None else levels
+        resources = tuple(replace(own, level=float(level)) for own, level in zip(self.resources, given, strict=True))
+        return replace(self, populations=populations, resources=resources)
 
     def at_time(self, t: float) -> Self:
         """The community with its environment held as it is at one time."""
 
-        def held(population: Population) -> Population:
-            rates = {name: rate for name, rate in vars(population).items() if isinstance(rate, Rate)}
-            return replace(population, **{k: replace(r, formula=r.formula.bind({"t": t})) for k, r in rates.items()})  # type: ignore[arg-type]
+        def held(rate: Rate) -> Rate:
+            return replace(rate, formula=rate.formula.bind({"t": t}))
 
-        return replace(self, species=tuple(map(held, self.species)))
+        populations = tuple(population.with_rates(held) for population in self.populations)
+        return replace(
+            self, populations=populations, resources=tuple(replace(r, rate=held(r.rate)) for r in self.resources)
+        )
+
+    def without_variance(self) -> Self:
+        """All individuals of a population alike, and staying so."""
+        zero = np.zeros((len(self.traits),) * 2)
+
+        def alike(founders: Founders) -> Founders:
+            return Founders(founders.abundance, founders.means, zero)
+
+        changes = ({"founders": alike(own.founders), "pool": own.pool and alike(own.pool)} for own in self.populations)
+        populations = (
+            replace(own, environment=zero, mutation=zero, **new)
+            for own, new in zip(self.populations, changes, strict=True)
+        )  # type: ignore[arg-type]
+        return replace(self, populations=tuple(populations))
+
+    def unknown(self) -> np.ndarray:
+        """By the two species, whether a strength is missing."""
+        count, classes = len(self.names), len(self.classes)
+        return np.asarray(np.isnan(self.strength).reshape(count, classes, count, classes).any(axis=(1, 3)))
 
     def missing_pairs(self) -> list[str]:
-        return [f"{self.names[j]} on {self.names[i]}" for i, j in np.argwhere(np.isnan(self.strength))]
+        return [f"{self.names[j]} on {self.names[i]}" for i, j in np.argwhere(self.unknown())]
 
     def complete(self) -> Self:
         """Refuse a community that lacks a competition coefficient."""

@@ -53,7 +53,7 @@ def undefined_rate(field: str, value: float, z: float, t: float) -> InputError:
     remedy = (
         "Guard it with max(), min() or where(): log and sqrt need positive arguments, and a divisor cannot be 0."
         if value != value
-        else "Bound it with min() or max()."
+        else "Bound it with min() or max(), or check its sign."
     )
     found = "NaN" if value != value else f"{value:g}"
     return InputError(field, f"is {found} at z = {z:g}, t = {t:g}, which this rate cannot be. {remedy}")

@@ -7,7 +7,7 @@ import math
 import re
 import unicodedata
 import warnings
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -87,10 +87,26 @@ class Node:
         bound = Node(self.op, tuple(arg.bind(values) for arg in self.args))
         return bound if any(arg.op != "number" for arg in bound.args) else number(float(bound()))
 
-    def __call__(self, z: ArrayLike = 0.0, t: float = 0.0) -> Array:
-        """Evaluate with NumPy, to the shape of `z`. Invalid operations give NaN, which callers check."""
+    def renamed(self, names: Mapping[str, str]) -> "Node":
+        return Node(
+            self.op, tuple(arg.renamed(names) for arg in self.args), self.value, names.get(self.name, self.name)
+        )
+
+    @functools.cached_property
+    def traits(self) -> frozenset[str]:
+        """The traits that a bound formula uses."""
+        return frozenset(name for name in self.names if name.partition("#")[0] == "z")
+
+    def at(self, traits: Sequence[Any] | Array, t: float, levels: Sequence[Any] | Array = ()) -> Array:
+        """Evaluate with NumPy, to the shape of the first trait. Invalid operations give NaN, which callers check."""
+        values = {trait_name(k): z for k, z in enumerate(traits)} | {resource_name(k): r for k, r in enumerate(levels)}
+        found = np.empty(np.shape(traits[0]))
         with np.errstate(all="ignore"):
-            return np.broadcast_to(self._evaluate({"z": z, "t": t}), np.shape(z)).astype(float)
+            found[...] = self._evaluate(values | {"t": t})
+        return found
+
+    def __call__(self, z: ArrayLike = 0.0, t: float = 0.0) -> Array:
+        return self.at([z], t)
 
     def _evaluate(self, values: Mapping[str, Any]) -> Any:
         if self.op == "number":
@@ -99,22 +115,19 @@ class Node:
             return values[self.name]
         return OPERATIONS[self.op](*(arg._evaluate(values) for arg in self.args))
 
-    @functools.cached_property
-    def degree(self) -> float:
-        """The degree as a polynomial in z; infinite if it is not one."""
-        if "z" not in self.names:
+    def degree(self, names: Collection[str]) -> float:
+        """The degree as a polynomial in these names together; infinite if it is not one."""
+        if self.names.isdisjoint(names):
             return 0
         if self.op == "name":
             return 1
-        first, last = self.args[0], self.args[-1]
+        degrees, last = [arg.degree(names) for arg in self.args], self.args[-1]
         if self.op in "+-":
-            return max(first.degree, last.degree)
-        if self.op == "*":
-            return first.degree + last.degree
-        if self.op == "/" and last.degree == 0:
-            return first.degree
+            return max(degrees)
+        if self.op == "*" or (self.op == "/" and degrees[1] == 0):
+            return sum(degrees)
         if self.op == "**" and last.op == "number" and last.value >= 1 and last.value.is_integer():
-            return first.degree * last.value
+            return degrees[0] * last.value
         return math.inf
 
     @functools.cached_property
@@ -132,6 +145,15 @@ def number(value: float) -> Node:
     return Node("number", value=float(value))
 
 
+def trait_name(index: int) -> str:
+    """What a trait is called in a bound formula, whatever the user calls it."""
+    return f"z#{index}" if index else "z"
+
+
+def resource_name(index: int) -> str:
+    return f"R#{index}"
+
+
 def normal_name(name: str) -> str:
     """The spelling under which a name is known, so that the micro sign and Greek mu are one name."""
     return unicodedata.normalize("NFKC", name)
@@ -140,7 +162,7 @@ def normal_name(name: str) -> str:
 def check_parameter_name(name: str) -> None:
     field = name[:60]
     if name in RESERVED:
-        raise InputError(field, f"{name!r} stands for {RESERVED[name]} in formulas. Give the parameter another name.")
+        raise InputError(field, f"{name!r} stands for {RESERVED[name]} in formulas. Choose another name.")
     if not name.isidentifier() or name in _GRAMMAR_WORDS or name in FUNCTIONS or name.endswith(_ESCAPE):
         raise InputError(
             field, "cannot be used in a formula. Choose a name of letters, digits and _ that is no function's."
@@ -231,7 +253,7 @@ class _Reader:
             return Node("name", name=name)
         if name in RESERVED:
             raise InputError(
-                self.field, f"cannot depend on {name} ({RESERVED[name]}). Use numbers and parameters here."
+                self.field, f"cannot depend on {name} ({RESERVED[name]}). {suggestion('', sorted(self.names))}"
             )
         hint = suggestion(name, sorted(self.names))
         raise InputError(self.field, f"unknown name {shown(name)}. {hint} New names go under [parameters].")

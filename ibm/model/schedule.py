@@ -1,10 +1,8 @@
-"""When a run is recorded, and the layout of what it records. Engines and limits share both."""
+"""Size, rescaling, and when a run is recorded. Engines and limits share them."""
 
 import math
-from collections.abc import Mapping
 
 import numpy as np
-import xarray as xr
 from numpy.typing import NDArray
 
 from ibm.model.community import Community
@@ -12,10 +10,9 @@ from ibm.model.errors import InputError
 from ibm.model.formula import Array
 from ibm.model.schema import Run
 
-OBSERVABLES = ("abundance", "mean", "variance")
-SUMMARIES = (*OBSERVABLES, "skewness", "excess_kurtosis")
 MAX_RECORDS = 20_000_000  # replicates x times x species
 MAX_STEPS = 10**9
+TICKS = 10**9  # to a unit of continuous time, so that every engine can count its time in steps
 
 
 def weight(run: Run) -> float:
@@ -25,7 +22,17 @@ def weight(run: Run) -> float:
 
 def check_scaling(community: Community, run: Run) -> None:
     if community.life_cycle != "generations" and run.rescale != 1:
-        raise InputError("run.rescale", "applies to generations only: a plant's year cannot be shortened. Use size.")
+        raise InputError("run.rescale", "applies to generations only, whose length it sets. Use size.")
+    for population in () if community.continuous else community.populations:
+        if (leaving := sum(rate.formula.value for rate in population.moves) / run.rescale) > 1 + 1e-12:
+            raise InputError(
+                f"species[{population.name}].transitions",
+                f"the chances of leaving a class in one step add up to {leaving:g}. Lower them to 1 at most.",
+            )
+
+
+def steps_per_unit(community: Community, run: Run) -> int:
+    return TICKS if community.continuous else run.rescale
 
 
 def record_times(run: Run, series: int) -> Array:
@@ -40,11 +47,15 @@ def record_times(run: Run, series: int) -> Array:
     return np.array([*(float(f"{time:.12g}") for time in before_end), run.time])
 
 
-def steps_in(duration: float, run: Run, field: str) -> int:
+def steps_in(duration: float, community: Community, run: Run, field: str) -> int:
     """The number of generations or years in a duration, which must hold a whole number of them."""
     steps = duration * run.rescale
     if steps > MAX_STEPS:
         raise InputError(field, f"needs more than {MAX_STEPS:,} steps. Lower it, or lower rescale.")
+    if community.continuous:
+        if 0 < duration < 1e-6:
+            raise InputError(field, f"is {duration:g}, and the clock needs 1e-6 or more. Change the unit of time.")
+        return round(duration * TICKS)
     if abs(steps - round(steps)) > 1e-9 * steps:
         raise InputError(
             field,
@@ -53,23 +64,13 @@ def steps_in(duration: float, run: Run, field: str) -> int:
     return round(steps)
 
 
-def record_steps(run: Run, times: Array) -> NDArray[np.int64]:
-    steps_in(run.time, run, "run.time")
+def record_steps(community: Community, run: Run, times: Array) -> NDArray[np.int64]:
+    steps_in(run.time, community, run, "run.time")
     if times.size > 2:
-        steps_in(run.record_every, run, "run.record_every")
-    return np.rint(times * run.rescale).astype(np.int64)
+        steps_in(run.record_every, community, run, "run.record_every")
+    return np.rint(times * steps_per_unit(community, run)).astype(np.int64)
 
 
 def snapshot_records(run: Run, times: Array) -> NDArray[np.int64]:
     """The records at which whole trait distributions are kept: evenly spread, and always the last."""
     return np.unique(np.rint(np.linspace(times.size - 1, 0, run.snapshots))).astype(np.int64)
-
-
-def trajectories(community: Community, times: Array, values: Mapping[str, Array]) -> xr.Dataset:
-    """A dataset of summaries, each given over (replicate, time, species). Extinct species have no traits."""
-    alive = values["abundance"] > 0
-    variables = {
-        name: (("replicate", "time", "species"), data if name == "abundance" else np.where(alive, data, np.nan))
-        for name, data in values.items()
-    }
-    return xr.Dataset(variables, {"replicate": np.arange(len(alive)), "time": times, "species": community.names})

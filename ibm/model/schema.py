@@ -3,17 +3,18 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PlainSerializer, PlainValidator, field_validator
+from pydantic import AfterValidator, Field, PlainSerializer, PlainValidator, field_validator
 
 from ibm.model.errors import InputError, shown, suggestion
 from ibm.model.formula import check_parameter_name, normal_name
 from ibm.model.part import AnyCase, Finite, Formula, Part, number_or_formula, plain
 from ibm.model.writing import as_toml
 
-MAX_SPECIES = 2000
+MAX_SPECIES = 2000  # times classes
+MAX_CLASSES, MAX_TRAITS, MAX_RESOURCES = 200, 6, 50
 FORMAT_VERSION = 1
 
-LifeCycle = Literal["generations", "annual-plant"]
+LifeCycle = Literal["generations", "birth-death", "annual-plant"]
 Positive = Annotated[Finite, Field(gt=0)]
 
 
@@ -37,32 +38,54 @@ def _rate(value: Any) -> float | str | Distribution:
     return Distribution(**value) if isinstance(value, Mapping) else number_or_formula(value)
 
 
+def _nested(value: Any, depth: int = 0) -> Any:
+    """A number, formula or distribution; a list over traits or a matrix; or a table of such by class."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if (
+        isinstance(value, Mapping)
+        and not depth
+        and not {str(key).lower() for key in value} & {"distribution", "values"}
+    ):
+        return {str(name): _nested(item, 1) for name, item in value.items()}
+    if isinstance(value, list | tuple) and depth < 3:
+        return tuple(_nested(item, depth + 1) for item in value)
+    return _rate(value)
+
+
+def _printable(name: str) -> str:
+    if not name.strip() or not name.isprintable():
+        raise ValueError(f"{shown(name)} is blank or holds control characters. Use printable text.")
+    return name.strip()
+
+
 PlantRate = Annotated[float | str | Distribution, PlainValidator(_rate), PlainSerializer(plain)]
+Value = Annotated[Any, PlainValidator(lambda value: None if value is None else _nested(value)), PlainSerializer(plain)]
+Name = Annotated[str, Field(min_length=1, max_length=100), AfterValidator(_printable)]
 
 
 class Initial(Part):
     """The founders: breeding values from a normal distribution, or from measured `values`."""
 
-    abundance: Formula | None = None
-    mean: Formula | None = None
-    variance: Formula | None = None
+    abundance: Value = None
+    mean: Value = None
+    variance: Value = None
     values: tuple[Finite, ...] | None = None
     heritability: Formula | None = None
 
 
 class Inheritance(Part):
     kind: Annotated[Literal["clonal"], AnyCase] = "clonal"
-    mutation_variance: Formula = 0.0
+    mutation_variance: Value = 0.0
 
 
 class Niche(Part):
     """A Gaussian resource-use curve of variance `width` and area `use`, centred on the phenotype."""
 
-    width: Formula
+    width: Value
     use: Formula = 1.0
 
 
-class Resource(Part):
+class ResourceCurve(Part):
     """Resource quality along the niche axis: `quality * exp(-selection / 2 * (optimum - position)**2)`."""
 
     quality: Formula
@@ -70,29 +93,52 @@ class Resource(Part):
     selection: Formula = 0.0
 
 
+class Resource(Part):
+    """Something that individuals take up. Its level changes at the rate `supply`, less their uptake."""
+
+    name: Name
+    initial: Formula = 0.0
+    supply: Formula = 0.0
+
+
+class Transition(Part):
+    source: Name
+    target: Name
+    rate: Formula
+
+
+class Immigration(Part):
+    """Abundance that arrives per unit of time, with traits from a fixed normal distribution."""
+
+    rate: Value
+    mean: Value = None
+    variance: Value = None
+
+
 class Species(Part):
-    name: Annotated[str, Field(min_length=1, max_length=100)]
+    name: Name
     copies: Formula | None = None
     initial: Initial
-    environmental_variance: Formula = 0.0
+    environmental_variance: Value = 0.0
     inheritance: Inheritance = Inheritance()
     niche: Niche | None = None
-    sensitivity: PlantRate = 1.0
+    sensitivity: Value = 1.0
+    transitions: tuple[Transition, ...] = ()
     # generations
-    growth: Formula | None = None
-    resource: Resource | None = None
-    offspring_variance: Formula | None = None
+    growth: Value = None
+    resource: ResourceCurve | None = None
+    offspring_variance: Value = None
+    # birth-death
+    birth: Value = None
+    death: Value = None
+    born_into: Value = None
+    establishment: Value = None
+    uptake: dict[str, Value] | None = None
+    immigration: Immigration | None = None
     # annual plants
-    fecundity: PlantRate | None = None
-    germination: PlantRate | None = None
-    seed_survival: Formula | None = None
-
-    @field_validator("name")
-    @classmethod
-    def _printable(cls, name: str) -> str:
-        if not name.strip() or not name.isprintable():
-            raise ValueError(f"{shown(name)} is blank or holds control characters. Use printable text.")
-        return name.strip()
+    fecundity: Value = None
+    germination: Value = None
+    seed_survival: Value = None
 
 
 class WithinBetween(Part):
@@ -119,7 +165,8 @@ class Competition(Part):
 
     strength: Annotated[Any, PlainValidator(_strength), PlainSerializer(plain)] = 0.0
     kernel: Annotated[Literal["uniform", "gaussian", "overlap"], AnyCase] = "uniform"
-    variance: Formula | None = None
+    variance: Value = None
+    classes: Value = "apart"
     correlation: Formula = 0.0
     include_self: bool = False
 
@@ -141,7 +188,7 @@ class Invasion(Part):
     threshold: Formula | None = None
     burn_in: Formula | None = None
     time: Positive = 1000.0
-    replicates: Annotated[int, Field(ge=1, le=10**8)] = 10_000
+    replicates: Annotated[int, Field(ge=1, le=10**8)] | None = None
 
 
 class Model(Part):
@@ -152,6 +199,9 @@ class Model(Part):
     description: str = ""
     life_cycle: Annotated[LifeCycle, AnyCase]
     parameters: dict[str, Finite] = Field(default_factory=dict)
+    traits: Annotated[tuple[Name, ...], Field(min_length=1, max_length=MAX_TRAITS)] = ("z",)
+    classes: Annotated[tuple[Name, ...], Field(max_length=MAX_CLASSES)] = ()
+    resources: Annotated[tuple[Resource, ...], Field(max_length=MAX_RESOURCES)] = ()
     species: tuple[Species, ...]
     competition: Competition = Competition()
     run: Run = Run()

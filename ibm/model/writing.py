@@ -27,9 +27,10 @@ def as_toml(model: dict[str, Any]) -> str:
     def lines(table: dict[str, Any]) -> str:
         return "".join(f"{_key(name)} = {_value(value)}\n" for name, value in table.items())
 
-    text = lines({name: value for name, value in model.items() if not isinstance(value, dict | list)})
+    lists = [name for name, value in model.items() if isinstance(value, list) and value and isinstance(value[0], dict)]
+    text = lines({name: value for name, value in model.items() if not isinstance(value, dict) and name not in lists})
     for name, value in model.items():
-        if isinstance(value, list):
+        if name in lists:
             text += "".join(f"\n[[{name}]]\n{lines(table)}" for table in value)
         elif isinstance(value, dict) and value:
             text += f"\n[{name}]\n{lines(value)}"

@@ -7,6 +7,7 @@ samplers     normal, gamma, Poisson and binomial draws
 broods       negative binomial and Poisson broods, a block at a time
 exponential  an exp that vectorises
 programs     formulas, run over a block of individuals
+intervals    bounds on a formula over ranges of its variables
 field        competition through a trait kernel in O(N)
 splines      depositing on that field's grid, and reading from it
 moments      summaries of trait values, merged over blocks

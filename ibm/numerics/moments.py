@@ -30,6 +30,28 @@ def _difference(value: float, centre: float) -> float:
     return value - centre
 
 
+@summing
+def _mean_product(first: Array, centre: float, second: Array, other_centre: float) -> float:
+    total = 0.0
+    for i in range(first.size):
+        total += _difference(first[i], centre) * _difference(second[i], other_centre)
+    return total / first.size
+
+
+@kernel
+def joint(traits: Array, start: int, end: int, out: Array) -> None:
+    """Write the means of some columns of an array with a row for each trait, and then their covariance matrix."""
+    count = len(traits)
+    for a in range(count):
+        values, total = traits[a][start:end], 0.0
+        for i in range(values.size):
+            total += values[i] - values[0]
+        out[a] = values[0] + total / values.size
+        for b in range(a + 1):
+            covariance = _mean_product(values, out[a], traits[b][start:end], out[b])
+            out[count * (1 + a) + b] = out[count * (1 + b) + a] = covariance
+
+
 @kernel
 def merge(blocks: Any, out: Array) -> None:
     """Write the mean, the variance (over n), the skewness and the excess kurtosis of all blocks together."""

@@ -19,26 +19,27 @@ _CODES = {name: code for code, name in enumerate(_NAMES.split())}
 NUMBER, TIME, AFFINE, ADD, SUBTRACT, MULTIPLY, DIVIDE, LESS, AT_MOST, MIN, MAX, WHERE = range(12)
 EXP, SQRT, ABS, POWER, LOG, SIN, COS, TANH, ERF = range(12, 21)
 INSTRUCTION = np.dtype([(name, "i8") for name in ("code", "out", "a", "b", "c")] + [("scale", "f8"), ("shift", "f8")])
-TRAIT, RESULT = 0, 1  # the registers that hold z, and a program's value
+TRAIT, RESULT = 0, 1  # the registers that hold z, and a program's value; variable k is in register -k
 
 
 class Assembler:
     """Collects the programs of a model in one table."""
 
-    def __init__(self, formulas: Sequence[Node]) -> None:
+    def __init__(self, formulas: Sequence[Node], variables: Sequence[str] = ("z",)) -> None:
+        self._variables = list(variables)
         self._rows: list[tuple[Any, ...]] = []
         self._registers = 2
         spans = {formula: self._add(formula) for formula in dict.fromkeys(formulas)}
         self.spans = [spans[formula] for formula in formulas]
         self.instructions = np.array(self._rows, INSTRUCTION)
 
-    def registers(self) -> Array:
-        return np.zeros((self._registers, BLOCK))
+    def registers(self, width: int = BLOCK) -> Array:
+        return np.zeros((self._registers + len(self._variables) - 1, width))
 
     def _add(self, formula: Node) -> tuple[int, int]:
         first = len(self._rows)
-        if self._emit(formula, RESULT) == TRAIT:
-            self._row("affine", RESULT, [TRAIT], 1.0)
+        if (place := self._emit(formula, RESULT)) != RESULT:
+            self._row("affine", RESULT, [place], 1.0)
         return first, len(self._rows)
 
     def _row(self, op: str, out: int, sources: Sequence[int] = (), scale: float = 0.0, shift: float = 0.0) -> int:
@@ -51,7 +52,7 @@ class Assembler:
         if node.op == "number":
             return self._row("number", out, shift=node.value)
         if node.op == "name":
-            return TRAIT if node.name == "z" else self._row("time", out)
+            return self._row("time", out) if node.name == "t" else -self._variables.index(node.name)
         inner, scale, shift = _affine(node)
         if inner is not node:
             return self._row("affine", out, [self._emit(inner, out + 1)], scale, shift)
@@ -96,7 +97,7 @@ def _library_call(code: int, x: float, y: float) -> float:
 
 @kernel
 def evaluate(instructions: Any, first: int, last: int, registers: Array, count: int, t: float) -> None:
-    """Run a program on the first `count` traits in register TRAIT, leaving its values in register RESULT."""
+    """Run a program on the first `count` columns of the variables' registers, leaving its values in register RESULT."""
     for row in range(first, last):
         step = instructions[row]
         code, scale, shift = step.code, step.scale, step.shift

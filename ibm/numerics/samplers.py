@@ -78,6 +78,19 @@ def add_normal(stream: Stream, values: Array, sd: float) -> None:
 
 
 @kernel
+def add_correlated(stream: Stream, traits: Array, start: int, end: int, root: Array) -> None:
+    """Add normal noise of covariance `root @ root.T` to some columns of an array with a row for each trait."""
+    if len(root) == 1:
+        add_normal(stream, traits[0][start:end], root[0, 0])
+        return
+    for i in range(start, end):
+        for j in range(len(root)):
+            x = normal(stream)
+            for d in range(len(root)):
+                traits[d, i] += root[d, j] * x
+
+
+@kernel
 def fill_normal(stream: Stream, out: Array, mean: float, sd: float) -> None:
     for i in range(out.size):
         out[i] = mean

@@ -2,9 +2,12 @@
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
+
+from ibm.numerics.jit import inline
 
 _FOUR = ir.VectorType(ir.DoubleType(), 4)
 _LANE = ir.IntType(32)
@@ -12,12 +15,26 @@ _LANE = ir.IntType(32)
 _POWERS = ([-1 / 6, 1 / 2, -1 / 2, 1 / 6], [1 / 2, -1, 1 / 2, 0], [-1 / 2, 0, 1 / 2, 0], [1 / 6, 2 / 3, 1 / 6, 0])
 
 
-def _cells_and_weights(context: Any, builder: Any, signature: Any, arguments: Any) -> tuple[Any, Any]:
-    grid, position = arguments
-    cell = builder.fptosi(position, ir.IntType(64))
-    fraction, spread = builder.fsub(position, builder.sitofp(cell, ir.DoubleType())), _FOUR(ir.Undefined)
+_TABLE = np.array(_POWERS, float)
+
+
+@inline
+def spline_weight(cell: int, fraction: float) -> float:
+    """One of the four weights."""
+    return ((_TABLE[0, cell] * fraction + _TABLE[1, cell]) * fraction + _TABLE[2, cell]) * fraction + _TABLE[3, cell]
+
+
+def _four_of(builder: Any, value: Any) -> Any:
+    copies = _FOUR(ir.Undefined)
     for lane in range(4):
-        spread = builder.insert_element(spread, fraction, _LANE(lane))
+        copies = builder.insert_element(copies, value, _LANE(lane))
+    return copies
+
+
+def _cells_and_weights(context: Any, builder: Any, signature: Any, arguments: Any) -> tuple[Any, Any]:
+    grid, position = arguments[:2]
+    cell = builder.fptosi(position, ir.IntType(64))
+    spread = _four_of(builder, builder.fsub(position, builder.sitofp(cell, ir.DoubleType())))
     weights = _FOUR(_POWERS[0])
     for power in _POWERS[1:]:
         weights = builder.fadd(builder.fmul(weights, spread), _FOUR([float(each) for each in power]))
@@ -26,14 +43,15 @@ def _cells_and_weights(context: Any, builder: Any, signature: Any, arguments: An
 
 
 @intrinsic
-def add_at(_: Any, grid: Any, position: Any) -> Any:
-    """Spread a unit over the four cells around a position, which is at least 1."""
+def add_at(_: Any, grid: Any, position: Any, amount: Any) -> Any:
+    """Spread an amount over the four cells around a position, which is at least 1."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         cells, weights = _cells_and_weights(context, builder, signature, arguments)
-        builder.store(builder.fadd(builder.load(cells, align=8), weights), cells, align=8)
+        added = builder.fmul(weights, _four_of(builder, arguments[2]))
+        builder.store(builder.fadd(builder.load(cells, align=8), added), cells, align=8)
 
-    return types.void(grid, types.float64), generate
+    return types.void(grid, types.float64, types.float64), generate
 
 
 @intrinsic

@@ -49,7 +49,7 @@ def test_founders_come_from_a_table_beside_the_scenario(tmp_path):
     (tmp_path / "mine.toml").write_text(MEASURED)
     with pytest.warns(el.InputWarning, match="1 of 3 rows lack Bill"):
         model = el.load(tmp_path / "mine.toml")
-    assert resolve(model).species[0].founders.values == (39, 41)
+    assert resolve(model).populations[0].founders.values == (39, 41)
     assert "birds.csv" not in model.to_toml()
     (tmp_path / "mine.toml").write_text(MEASURED.replace("north", "nort"))
     with pytest.raises(el.InputError, match=r"species\[birds\].initial.where: .*Did you mean 'North'"):
@@ -104,6 +104,6 @@ def test_any_value_anywhere_gives_a_model_or_a_clear_error(tmp_path, name, place
     lines[place] = f"{lines[place].partition(' = ')[0]} = {value}"
     (tmp_path / "mine.toml").write_text("\n".join(lines))
     try:
-        assert resolve(el.load(tmp_path / "mine.toml")).species
+        assert resolve(el.load(tmp_path / "mine.toml")).populations
     except el.InputError as error:
         assert error.field

@@ -4,7 +4,7 @@ from scipy import integrate, stats
 
 import ecolimit as el
 from ibm.model.resolve import resolve
-from meanfield.moments import Tendencies
+from meanfield.tendencies import Tendencies, start_of
 from tests.support import final, generations, has_mean, species
 
 
@@ -38,19 +38,18 @@ def test_a_population_that_descends_from_the_far_tail_stays_accurate():
 
 @pytest.mark.parametrize("growth", ["abs(z) < 0.5", "max(0, 1 - abs(z - 0.2))", "cos(9 * z)", "1 - z**4"])
 def test_moments_average_any_formula(growth):
-    community = resolve(generations(species(growth=growth, environmental_variance=0.05)))
+    community = resolve(generations(species(growth=growth, mean=0.3, mutation=0, environmental_variance=0.05)))
     tendencies, sd = Tendencies(community), 0.3**0.5
-    state = np.array([[1.0], [0.3], [0.25]])
-    tendencies.averages.refine(state[1], np.array([sd]), 0)
+    tendencies.refine(start_of(community), 0)
 
     def average(factor):
         def integrand(z):
-            return community.species[0].growth(z, 0) * stats.norm.pdf(z, 0.3, sd) * factor((z - 0.3) / sd)
+            return community.populations[0].growth(z, 0) * stats.norm.pdf(z, 0.3, sd) * factor((z - 0.3) / sd)
 
         return integrate.quad(integrand, -6, 6, points=[-0.8, -0.5, 0.2, 0.5, 1.2], limit=200)[0]
 
-    expected = average(lambda u: 1), 0.25 * average(lambda u: u) / sd, 0.25 * average(lambda u: u * u - 1) / sd**2
-    assert np.ravel(tendencies(*state, 0)[:3]) == pytest.approx(expected, abs=1e-8)
+    expected = average(lambda u: 1), 0.25 * average(lambda u: u) / sd, 0.25**2 * average(lambda u: u * u - 1) / sd**2
+    assert [each.item() for each in tendencies(start_of(community), 0)[:3]] == pytest.approx(expected, abs=1e-8)
 
 
 def self_competition(**run):
@@ -66,8 +65,8 @@ def self_competition(**run):
 
 
 def test_self_competition_counts_once_in_the_variance_equation():
-    squeeze = Tendencies(resolve(self_competition()))(*np.array([[1000.0], [0], [0.5]]), 0)[2]
-    assert 0.5 * squeeze == pytest.approx(0.0387992, abs=1e-7)
+    community = resolve(self_competition())
+    assert Tendencies(community)(start_of(community), 0).covariance.item() == pytest.approx(0.0387992, abs=1e-7)
 
 
 def test_individuals_side_with_the_corrected_variance_equation():
@@ -110,7 +109,7 @@ def test_the_map_tends_to_the_density_at_first_order():
 
 
 def test_moments_and_density_start_out_alike_with_a_trait_kernel():
-    start = resolve(competitors()).start().T
+    start = np.column_stack([part.ravel() for part in resolve(competitors()).start()])
     moments, density = (final(el.solve(competitors(), limit, time=0.01))[0] - start for limit in ("moments", "density"))
     assert moments == pytest.approx(density, rel=0.02, abs=1e-6)  # 1% of what mutation adds
 

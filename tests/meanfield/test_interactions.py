@@ -3,6 +3,7 @@ import pytest
 from scipy import integrate, stats
 
 import ecolimit as el
+from ibm.model.records import Moments
 from ibm.model.resolve import resolve
 from meanfield.interactions import interactions
 from tests.support import generations, species
@@ -38,7 +39,10 @@ def test_covariances_equal_quadrature_of_the_pairwise_tables():
     member = species(copies=2, growth=0.7, niche={"width": 0.5, "use": 1.3})
     community = resolve(generations(member, competition={"strength": 0.2, "kernel": "overlap"}))
     distances = np.linspace(0, 16, 401)
-    tables = [interactions(community, np.full(2, 5.0), np.array([d, 0]), np.full(2, 1.5), 0) for d in distances]
+    tables = [
+        interactions(community, Moments(np.full(2, 5.0), np.array([[d], [0]]), np.full((2, 1, 1), 1.5), np.zeros(0)), 0)
+        for d in distances
+    ]
 
     def average(values):
         return integrate.simpson(2 * values * stats.norm.pdf(distances, 0, 6**0.5), x=distances)

@@ -18,7 +18,7 @@ COMMUNITY = resolve(MODEL)
 
 @pytest.fixture(scope="module")
 def ensembles():
-    return [observed(el.simulate(MODEL, seed=seed)) for seed in range(SEEDS)]
+    return [observed(el.simulate(MODEL, seed=seed), COMMUNITY) for seed in range(SEEDS)]
 
 
 def test_the_band_covers_the_truth(ensembles):
@@ -31,7 +31,7 @@ def test_the_band_covers_the_truth(ensembles):
 
 
 def test_the_right_limit_mostly_agrees_and_never_differs(ensembles):
-    limit = observed(el.solve(MODEL, "map"))
+    limit = observed(el.solve(MODEL, "map"), COMMUNITY)
     verdicts = [mean_gaps(each, limit, COMMUNITY, 0.05).verdict for each in ensembles]
     print(f"agrees {verdicts.count('agrees')} of {SEEDS}")
     assert "differs" not in verdicts
@@ -41,10 +41,10 @@ def test_the_right_limit_mostly_agrees_and_never_differs(ensembles):
 @pytest.mark.parametrize("parameter", ["a", "mu", "c"])
 @pytest.mark.parametrize("bracket", [(1, 4), (0, 1)])
 def test_a_gap_of_twice_the_tolerance_never_agrees(ensembles, parameter, bracket):
-    right = observed(el.solve(MODEL, "map"))[0]
+    right = observed(el.solve(MODEL, "map"), COMMUNITY)[0]
 
     def wrong(factor):
-        return observed(el.solve(MODEL, "map", parameters={parameter: factor * MODEL.parameters[parameter]}))
+        return observed(el.solve(MODEL, "map", parameters={parameter: factor * MODEL.parameters[parameter]}), COMMUNITY)
 
     def excess(factor):
         limit = wrong(factor)[0]

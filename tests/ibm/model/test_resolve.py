@@ -40,14 +40,14 @@ def test_bad_models_are_refused_with_field_and_remedy(build, message):
 
 
 def test_truncation_keeps_the_part_inside():
-    rate = resolve(plants(plant(fecundity=NORMAL | {"truncate": True}))).species[0].fecundity
+    rate = resolve(plants(plant(fecundity=NORMAL | {"truncate": True}))).populations[0].fecundity
     assert rate.variation.moments == pytest.approx(stats.truncnorm(-1, np.inf, 1, 1).stats(), rel=1e-9)
 
 
 def test_copies_are_numbered():
     community = resolve(generations(species(copies=3, growth=1, mean="i / 2")))
     assert community.names == ["a1", "a2", "a3"]
-    assert community.start()[1].tolist() == [0.5, 1, 1.5]
+    assert community.start()[1].ravel().tolist() == [0.5, 1, 1.5]
 
 
 def test_resource_curves_give_the_integrals_that_define_the_rates():
@@ -61,6 +61,6 @@ def test_resource_curves_give_the_integrals_that_define_the_rates():
 
     gathered = integrate.quad(lambda p: use(p, 1.2, 0.3, 1.5) * 3 * np.exp(-0.35 * (p - 0.4) ** 2), -20, 20)[0]
     overlap = integrate.quad(lambda p: use(p, 1.2, 0.3, 1.5) * use(p, 0.1, 0.8, 0.5), -20, 20)[0]
-    assert community.species[0].growth(1.2, 0) == pytest.approx(np.log(gathered))
+    assert community.populations[0].growth(1.2, 0) == pytest.approx(np.log(gathered))
     kernel = np.exp(-(1.1**2) / (2 * community.kernel_variance()[0, 1]))
     assert community.strength[[0, 1], [1, 0]] * kernel == pytest.approx([0.2 * overlap, 0.1 * overlap])

@@ -15,10 +15,10 @@ def _crowding(field, traits, edges, out):
     if not lay_out(field, traits.min(), traits.max(), traits.size):
         return False
     for s in range(edges.size - 1):
-        deposit(field, s, traits[edges[s] : edges[s + 1]])
+        deposit(field, s, traits[edges[s] : edges[s + 1]], traits)
     convolve(field)
     for s in range(edges.size - 1):
-        gather(field, s, traits[edges[s] : edges[s + 1]], out[edges[s] : edges[s + 1]])
+        gather(field, s, traits[edges[s] : edges[s + 1]], traits, out[edges[s] : edges[s + 1]])
     return True
 
 

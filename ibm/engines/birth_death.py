@@ -1,0 +1,386 @@
+"""Births, deaths and moves in continuous time (Wickman, Koffel & Klausmeier 2023, eqs. 2 and 14), exactly.
+
+Events are proposed at upper bounds on their rates, and thinned to the true rates. Competition is bounded by what
+each population would feel if all traits were equal, which is kept up to date with the counts. A proposal picks one
+competitor and passes with the value of the kernel (as in Fournier & Méléard 2004), so no sum is ever taken, and an
+event costs the same for any number of individuals. Resources are counted in units of one individual's weight.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ibm.engines import events as e
+from ibm.engines import protocol as p
+from ibm.engines.events import Channels, build_channels, is_valid, rate_at
+from ibm.engines.populations import Origins, draw_from, measure_blocks, origins, roots, sample, summarise
+from ibm.engines.protocol import Cursor, Engine, Output, Plan
+from ibm.model.community import Community
+from ibm.model.errors import EcolimitError, InputError, undefined_rate
+from ibm.model.formula import Array
+from ibm.model.schedule import weight
+from ibm.model.schema import Run
+from ibm.numerics import BLOCK, moments
+from ibm.numerics.bundle import Bundle
+from ibm.numerics.field import extent
+from ibm.numerics.jit import entry, inline, kernel
+from ibm.numerics.samplers import add_correlated, rounded
+from ibm.numerics.streams import Stream, new_stream, open_stream, uniform
+
+START, STOP, EVENTS = range(3)
+PROPOSALS = 128  # about, in one window of time
+_POPULATION = np.dtype([(name, "i8") for name in ("start", "count", "room", "wanted")] + [("felt", "f8")])
+
+
+class State(Bundle):
+    populations: Any
+    traits: Array
+    blocks: Any
+    strength: Array  # per individual
+    widths: Array  # by population and trait; none without a kernel
+    mutation: Array  # roots of covariances
+    supplies: Array  # units of each resource at the start
+    units: Array
+    stream: Stream
+    side_stream: Stream  # for founders and samples
+    size: float
+    include_self: int
+    timed: int  # 1 if any rate depends on time
+    total: int = 0
+    now: float = 0.0
+    due: float = 0.0  # the time of the next proposal; NaN if it has yet to be drawn
+    pace: float = 0.0  # of proposals
+    window: float = 0.0
+    window_end: float = 0.0  # bounds hold until then; setting it to minus infinity has them renewed
+    age: int = 0  # proposals since the boxes were fitted
+    surveys: int = 0
+
+
+class BirthDeath(Engine):
+    def __init__(self, community: Community, run: Run, slack: float = 1 + 1e-9) -> None:
+        super().__init__(community, run)
+        populations, traits = community.populations, len(community.traits)
+        self._channels, self._rates = build_channels(community, slack)
+        pools = [own.pool or own.founders for own in populations]
+        self._origins = origins([own.founders for own in populations] + pools, weight(run))
+        self._state = State(
+            populations=np.zeros(len(populations), _POPULATION),
+            traits=np.zeros((traits, 0)),
+            blocks=np.zeros(0, moments.BLOCK_FIELDS),
+            strength=np.ascontiguousarray(weight(run) * community.strength),
+            widths=np.ascontiguousarray(community.each("widths")[:, : traits * community.trait_kernel]),
+            mutation=roots(community.each("mutation")),
+            supplies=community.levels() * run.size,
+            units=np.zeros(len(community.resources)),
+            stream=new_stream(),
+            side_stream=new_stream(),
+            size=run.size,
+            include_self=community.include_self,
+            timed=community.changes_in_time,
+        )
+        self.provide(p.NEEDS_ROOM)
+
+    def advance(self, plan: Plan, output: Output, parts: int) -> int:
+        return _run(plan, output, self.cursor, self._state, self._channels, self._origins)
+
+    def provide(self, status: int) -> None:
+        state, own = self._state, self._state.populations
+        room = (1.5 * np.maximum(own["wanted"], own["count"])).astype(np.int64) + 64
+        starts = np.cumsum(room) - room
+        traits = np.zeros((len(state.traits), room.sum()))
+        for old, new, count in zip(own["start"], starts, own["count"], strict=True):
+            traits[:, new : new + count] = state.traits[:, old : old + count]
+        own["start"], own["room"] = starts, room
+        state.traits, state.blocks = traits, np.zeros(room.max() // BLOCK + 1, moments.BLOCK_FIELDS)
+
+    def explain(self, status: int, t: float) -> EcolimitError:
+        cursor, field = self.cursor, self._rates[self.cursor.rate].source
+        if status == p.BAD_RATE:
+            return undefined_rate(field, cursor.value, cursor.trait, t)
+        problem = (
+            "has no finite bound" if math.isinf(cursor.value) else f"is {cursor.value:g}, above its thinning bound,"
+        )
+        return InputError(field, f"{problem} near z = {cursor.trait:g}, t = {t:g}. Cap the formula with min(..., 100).")
+
+
+@inline
+def _pick(stream: Stream, own: Any) -> int:
+    return own.start + min(int(uniform(stream) * own.count), own.count - 1)
+
+
+@kernel
+def _count(state: State, g: int, change: int) -> None:
+    populations = state.populations
+    populations[g].count += change
+    state.total += change
+    for i in range(populations.size):
+        populations[i].felt += change * state.strength[i, g]
+
+
+@kernel
+def _admit(state: State, channels: Channels, g: int) -> None:
+    """Count in the individual that has been written just after its population."""
+    own, box = state.populations[g], channels.boxes[g]
+    for d in range(len(box)):
+        z = state.traits[d, own.start + own.count]
+        if own.count == 0 or not box[d, 0] <= z <= box[d, 1]:
+            box[d, 0], box[d, 1] = (min(z, box[d, 0]), max(z, box[d, 1])) if own.count else (z, z)
+            state.window_end = -math.inf
+    _count(state, g, 1)
+
+
+@inline
+def _copy(state: State, source: int, target: int) -> None:
+    for d in range(len(state.traits)):
+        state.traits[d, target] = state.traits[d, source]
+
+
+@kernel
+def _remove(state: State, g: int, individual: int) -> None:
+    _count(state, g, -1)
+    _copy(state, state.populations[g].start + state.populations[g].count, individual)
+
+
+@kernel
+def _supply(state: State, channels: Channels, k: int, change: float) -> None:
+    state.units[k] = max(state.units[k] + change, 0.0)
+    level = state.units[k] / state.size
+    channels.registers[-len(state.traits) - k, 0] = level
+    if not channels.windows[k, 0] <= level <= channels.windows[k, 1]:
+        channels.windows[k, 0], channels.windows[k, 1] = 0.97 * level, 1.03 * level
+        state.window_end = -math.inf
+
+
+@kernel
+def _survey(plan: Plan, cursor: Cursor, state: State, channels: Channels) -> None:
+    """Shrink the boxes to the living, clear the rounding from what is felt, and take a new stream."""
+    populations = state.populations
+    for g in range(populations.size):
+        own = populations[g]
+        own.felt = 0.0
+        for j in range(populations.size):
+            own.felt += state.strength[g, j] * populations[j].count
+        for d in range(len(state.traits) if own.count else 0):
+            channels.boxes[g, d, 0], channels.boxes[g, d, 1] = extent(
+                state.traits[d][own.start : own.start + own.count]
+            )
+    open_stream(state.stream, plan.seed, plan.first_replicate + cursor.replicate, state.surveys, 0, EVENTS)
+    state.surveys, state.age, state.window_end, state.due = state.surveys + 1, 0, -math.inf, math.nan
+
+
+@kernel
+def _weigh(state: State, channels: Channels) -> float:
+    pace = 0.0
+    for c in range(channels.table.size):
+        channel = channels.table[c]
+        own = state.populations[channel.source]
+        each = max(own.felt, 0.0) if channel.kind == e.CROWDING else channel.bound
+        channel.weight = each * (state.size if channel.kind >= e.ARRIVAL else own.count)
+        pace += channel.weight
+    return pace
+
+
+@inline
+def _fault(cursor: Cursor, status: int, rate: int, value: float, trait: float) -> int:
+    cursor.rate, cursor.value, cursor.trait = rate, value, trait
+    return status
+
+
+@kernel
+def _renew(cursor: Cursor, state: State, channels: Channels, arrival: float) -> int:
+    """Find bounds for a window of time that holds few proposals, so that they are tight."""
+    while True:
+        state.window_end = state.now + state.window if state.timed else math.inf
+        start, end, loose = max(state.now - arrival, 0.0), max(state.window_end - arrival, 0.0), -1
+        for c in range(channels.table.size):
+            channel = channels.table[c]
+            own, channel.bound = state.populations[channel.source], 0.0
+            if channel.kind >= e.ARRIVAL or own.count:
+                # A rate that is negative for everyone would never be proposed, so one individual is tried here.
+                value = rate_at(channels, c, state.traits, own.start, start)
+                if not is_valid(channels, c, value):
+                    return _fault(cursor, p.BAD_RATE, c, value, state.traits[0, own.start])
+                channel.bound = e.bound(channels, c, start, end)
+                loose = c if channel.bound == math.inf else loose
+        proposals = _weigh(state, channels) * state.window
+        if state.timed and proposals > 4 * PROPOSALS and state.window > 1e-13 * (1 + state.now):
+            state.window /= 4
+        elif loose >= 0:
+            return _fault(cursor, p.BAD_BOUND, loose, math.inf, channels.boxes[channels.table[loose].source, 0, 0])
+        else:
+            state.window = min(2 * state.window, 1e10) if proposals < PROPOSALS else state.window
+            return p.RUNNING
+
+
+@kernel
+def _competes(state: State, g: int, individual: int) -> bool:
+    populations, stream, traits = state.populations, state.stream, state.traits
+    left = uniform(stream) * populations[g].felt
+    for j in range(populations.size):
+        left -= state.strength[g, j] * populations[j].count
+        if left < 0:
+            rival, exponent = _pick(stream, populations[j]), 0.0
+            for d in range(state.widths.shape[1]):
+                distance = traits[d, individual] - traits[d, rival]
+                exponent += distance * distance / (state.widths[g, d] + state.widths[j, d])
+            return (rival != individual or state.include_self != 0) and uniform(stream) < math.exp(-exponent / 2)
+    return False
+
+
+@inline
+def _propose(cursor: Cursor, state: State, channels: Channels, origin: Origins, t: float) -> int:
+    stream, table, c = state.stream, channels.table, 0
+    left = uniform(stream) * state.pace - table[0].weight
+    while left >= 0 and c < table.size - 1:
+        c += 1
+        left -= table[c].weight
+    if left >= 0:  # by rounding
+        return p.RUNNING
+    kind, source, target, limit = table[c].kind, table[c].source, table[c].target, table[c].bound
+    individual = _pick(stream, state.populations[source]) if kind < e.ARRIVAL else 0
+    if kind == e.CROWDING:
+        if _competes(state, source, individual):
+            _remove(state, source, individual)
+        return p.RUNNING
+    rate = rate_at(channels, c, state.traits, individual, t)
+    if not (is_valid(channels, c, rate) and abs(rate) <= limit):
+        status = p.BAD_BOUND if is_valid(channels, c, rate) else p.BAD_RATE
+        return _fault(cursor, status, c, rate, state.traits[0, individual])
+    if uniform(stream) * limit >= abs(rate):
+        return p.RUNNING
+    if kind == e.DEATH:
+        _remove(state, source, individual)
+    elif kind == e.UPTAKE or kind == e.SUPPLY:
+        _supply(state, channels, target, 1.0 if kind == e.SUPPLY and rate > 0 else -1.0)
+    else:
+        new = state.populations[target].start + state.populations[target].count
+        if kind == e.ARRIVAL:
+            draw_from(stream, origin, state.populations.size + target, state.traits, new, new + 1)
+        else:
+            _copy(state, individual, new)
+        if kind == e.MOVE:
+            _remove(state, source, individual)
+        elif kind == e.BIRTH:
+            add_correlated(stream, state.traits, new, new + 1, state.mutation[source])
+            chance = rate_at(channels, table.size + target, state.traits, new, t)
+            if not is_valid(channels, table.size + target, chance):
+                return _fault(cursor, p.BAD_RATE, table.size + target, chance, state.traits[0, new])
+            if chance < 1 and uniform(stream) >= chance:
+                return p.RUNNING
+        _admit(state, channels, target)
+        if state.populations[target].count == state.populations[target].room:
+            cursor.needed = state.total
+            return p.NEEDS_ROOM
+    return p.RUNNING
+
+
+@inline
+def _invaders(plan: Plan, state: State) -> int:
+    count = 0
+    for g in range(state.populations.size - plan.invaders, state.populations.size):
+        count += state.populations[g].count
+    return count
+
+
+@kernel
+def _until_stop(plan: Plan, cursor: Cursor, state: State, channels: Channels, origin: Origins) -> int:
+    """Up to the next record, arrival or end. The next proposal waits there, so records change nothing."""
+    stop = plan.record_steps[cursor.record] if cursor.record < plan.record_steps.size else plan.steps
+    stop = min(stop, plan.arrival) if cursor.step < plan.arrival else stop
+    arrival, end, watched = (
+        plan.arrival / plan.per_unit,
+        stop / plan.per_unit,
+        plan.threshold > 0 and cursor.step >= plan.arrival,
+    )
+    status = p.RUNNING
+    while status == p.RUNNING:
+        cursor.work += 10
+        if watched and not 0 < _invaders(plan, state) < plan.threshold:
+            stop = min(stop, max(int(state.now * plan.per_unit), plan.arrival) + 1)
+            break
+        if state.total > plan.cap or cursor.work > p.WORK_PER_CALL:
+            status = p.OVER_CAP if state.total > plan.cap else p.PAUSED
+            break
+        if math.isnan(state.due):
+            if state.age > 4 * state.total + 16 * channels.table.size + 64:
+                _survey(plan, cursor, state, channels)
+            if state.now >= state.window_end:
+                status = _renew(cursor, state, channels, arrival)
+            if status != p.RUNNING:
+                break
+            state.pace = _weigh(state, channels)
+            state.due = state.now - math.log(uniform(state.stream)) / state.pace
+        if min(state.due, state.window_end) > end:
+            break
+        proposed, state.now, state.due = state.due < state.window_end, min(state.due, state.window_end), math.nan
+        if proposed:
+            state.age += 1
+            status = _propose(cursor, state, channels, origin, max(state.now - arrival, 0.0))
+    cursor.step = stop if status == p.RUNNING else max(cursor.step, min(int(state.now * plan.per_unit), stop - 1))
+    return status
+
+
+@kernel
+def _found(plan: Plan, cursor: Cursor, state: State, channels: Channels, origin: Origins) -> int:
+    populations, replicate = state.populations, plan.first_replicate + cursor.replicate
+    for g in range(populations.size):
+        own = populations[g]
+        if cursor.step == p.founding(plan, g, populations.size):
+            open_stream(state.side_stream, plan.seed, replicate, cursor.step, g, START)
+            own.wanted, state.total, own.count = (
+                int(min(rounded(state.side_stream, origin.counts[g]), 1e18)),
+                state.total - own.count,
+                0,
+            )
+            cursor.needed = state.total + own.wanted
+            if cursor.needed > plan.cap or own.wanted >= own.room:
+                return p.OVER_CAP if cursor.needed > plan.cap else p.NEEDS_ROOM
+            draw_from(state.side_stream, origin, g, state.traits, own.start, own.start + own.wanted)
+            own.count, state.total = own.wanted, cursor.needed
+    state.now = cursor.step / plan.per_unit
+    _survey(plan, cursor, state, channels)
+    return p.RUNNING
+
+
+@kernel
+def _record(plan: Plan, output: Output, cursor: Cursor, state: State) -> None:
+    snapshot = plan.snapshot_of[cursor.record]
+    for g in range(state.populations.size):
+        own = state.populations[g]
+        values = state.traits[0][own.start : own.start + own.count]
+        blocks = state.blocks[: measure_blocks(values, state.blocks)]
+        summarise(state.traits, own.start, own.count, blocks, output.summaries[cursor.replicate, cursor.record, g])
+        if snapshot >= 0:
+            open_stream(state.side_stream, plan.seed, plan.first_replicate + cursor.replicate, cursor.step, g, STOP)
+            sample(state.side_stream, values, output.samples[cursor.replicate, snapshot, g])
+    for k in range(state.units.size):
+        output.levels[cursor.replicate, cursor.record, k] = state.units[k] / state.size
+    cursor.record += 1
+    cursor.work += state.total + 20
+
+
+@entry
+def _run(plan: Plan, output: Output, cursor: Cursor, state: State, channels: Channels, origin: Origins) -> int:
+    cursor.work, status = 0, p.RUNNING
+    while cursor.replicate < cursor.end and status == p.RUNNING:
+        if cursor.phase == START:
+            for g in range(state.populations.size):
+                state.populations[g].count = 0
+            state.total, state.surveys, state.window, cursor.phase = 0, 0, 1.0, STOP
+            open_stream(state.side_stream, plan.seed, plan.first_replicate + cursor.replicate, 0, 1, EVENTS)
+            for k in range(state.units.size):
+                state.units[k], channels.windows[k, 1] = 0.0, -1.0
+                _supply(state, channels, k, rounded(state.side_stream, state.supplies[k]))
+        elif cursor.phase == STOP:
+            if cursor.step == 0 or cursor.step == plan.arrival:
+                status = _found(plan, cursor, state, channels, origin)
+            if status == p.RUNNING:
+                if p.is_due(plan, cursor):
+                    _record(plan, output, cursor, state)
+                over = p.is_over(plan, output, cursor, 1.0, float(_invaders(plan, state)))  # immigrants may yet come
+                cursor.phase = START if over else EVENTS
+        else:
+            status = _until_stop(plan, cursor, state, channels, origin)
+            cursor.phase = STOP if status == p.RUNNING else EVENTS
+    return p.DONE if status == p.RUNNING else status
