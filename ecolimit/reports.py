@@ -212,7 +212,7 @@ def _assemble(result: Result, found: Found) -> Iterator[Section]:
     rows = [[cell if isinstance(cell, str) else f"{round(cell, 9) + 0:.6g}" for cell in row] for row in frame.values]
     text = [
         f"Variance of {trait}: "
-        + ", ".join(f"{_number(value)} {name.replace('_', ' ')}" for name, value in parts.items())
+        + ", ".join(f"{_number(round(value, 12))} {name.replace('_', ' ')}" for name, value in parts.items())
         + "."
         for trait, parts in found["variance_split"].items()
     ]

@@ -1,7 +1,10 @@
 """What every experiment shares: its options, and the saving of each figure beside its numbers."""
 
 import argparse
+import os
 from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +23,14 @@ def panels(rows: int, columns: int, **options: Any) -> tuple[Figure, Any]:
         each.locator_params(axis="x", nbins=6)
         each.set_prop_cycle(color=COLOURS)
     return figure, axes
+
+
+def on_all_cores(job: Callable[..., Any], cases: Sequence[tuple[Any, ...]], quick: bool) -> list[Any]:
+    if quick:
+        return [job(*case) for case in cases]
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the workers, which have a core each
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        return list(pool.map(job, *zip(*cases, strict=True)))
 
 
 def main(name: str, about: str | None, figures: Sequence[Callable[[bool], Drawn]]) -> None:

@@ -1,13 +1,10 @@
 """Week et al. (2020), Figs. 3 to 6: competition and coevolution among many species, with eqs. 51c and 59 corrected."""
 
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
-
 import numpy as np
 import pandas as pd
 
 import ecolimit as el
-from experiments.common import COLOURS, Drawn, main, panels
+from experiments.common import COLOURS, Drawn, main, on_all_cores, panels
 
 
 def community(time: int, seed: int = 1, **parameters: float) -> el.Result:
@@ -80,11 +77,7 @@ def one_correlation(seed: int, quick: bool) -> dict[str, float]:
 
 def correlation(quick: bool) -> Drawn:
     """Fig. 6. The full version solves 1,000 communities, which takes hours of processor time."""
-    if quick:
-        table = pd.DataFrame([one_correlation(seed, True) for seed in range(8)])
-    else:
-        with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-            table = pd.DataFrame(pool.map(one_correlation, range(1000), [False] * 1000))
+    table = pd.DataFrame(on_all_cores(one_correlation, [(seed, quick) for seed in range(8 if quick else 1000)], quick))
     figure, axes = panels(1, 1)
     known = table.dropna()
     axes.plot(known.variance_ratio, known.correlation, ".", color="grey")

@@ -5,8 +5,9 @@ else add the fittest invader. Repeat until neither is possible, or until every a
 has been seen before, which is a cycle.
 """
 
+import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -28,6 +29,7 @@ ALIKE = 1e-3  # in scales
 SPLIT = 0.02
 MAX_MORPHS, MAX_ROUNDS = 60, 300
 Status = Literal["stable", "cycle", "failed"]
+Way = Callable[[], None] | None  # what lets a newcomer in; None if it cannot be known whether one can enter
 
 
 @dataclass
@@ -126,12 +128,12 @@ class Assembly:
             self.status, self.reason = "failed", f"the community comes to no equilibrium: {how[ending]}"
         return ending == "rests"
 
-    def ways_in(self) -> Iterator[tuple[str, Any]]:
+    def ways_in(self) -> Iterator[Way]:
         """Branchings first. Invaders are sought only when they are needed."""
         residents = self.morphs
         for k in range(len(residents.kinds)):
             if (direction := branching(self.dynamics, residents, k)) is not None:
-                yield "branching", (k, direction)
+                yield functools.partial(self.branch, k, direction)
         found = [each for kind in self.kinds for each in invaders(self.dynamics, residents, kind, self.points)]
         growing = sorted(
             (each for each in found if each.growth > LEAST_GROWTH), key=lambda each: -round(each.growth, 9)
@@ -145,9 +147,9 @@ class Assembly:
             {**own, "abundance": 0, "growth_rate": each.growth} for own, each in zip(described, growing, strict=True)
         ]
         self.note("search", invaders=rows)
-        yield from (("invasion", each) for each in growing)
+        yield from (functools.partial(self.introduce, each) for each in growing)
         if not all(each.settled for each in found):
-            yield "unsettled", None
+            yield None
 
     def branch(self, k: int, direction: Array) -> None:
         rows = self.morphs.rows.copy()
@@ -233,17 +235,16 @@ def assemble(community: Community, with_variance: bool = True, span: tuple[Array
         job.add(kind, row)
     job.largest = float(community.start()[0].sum()) or 1.0
     job.points = grid_over(*(span or viable_range(dynamics, job.kinds, empty.morphs, community.start()[1])))
-    seen: list[tuple[Morphs, list[int], Iterator[tuple[str, Any]]]] = []
+    seen: list[tuple[Morphs, list[int], Iterator[Way]]] = []
     while job.equilibrate():
         job.note("equilibrium", community=job.describe(job.morphs.kinds, job.morphs.rows) if job.lineages else [])
         known = next((each for each in seen if _same(dynamics, each[0], job.morphs)), None)
         if known is None:
             seen.append((job.morphs, job.lineages, job.ways_in()))
         job.morphs, job.lineages, ways = known or seen[-1]
-        way, what = next(ways, ("closed", None))
-        if way == "closed":
+        if not (untried := list(itertools.islice(ways, 1))):
             job.status = "cycle" if known else "stable"
-        elif way == "unsettled":
+        elif untried[0] is None:
             job.status, job.reason = "failed", "an invader's traits come to no rest, so its growth rate is not known"
         elif len(job.lineages) >= MAX_MORPHS or job.rounds >= MAX_ROUNDS:
             job.status, job.reason = (
@@ -252,11 +253,11 @@ def assemble(community: Community, with_variance: bool = True, span: tuple[Array
             )
         else:
             job.rounds += 1
-            job.branch(*what) if way == "branching" else job.introduce(what)
+            untried[0]()
             continue
         break
-    order = np.lexsort((dynamics.totals(job.morphs).means[:, 0], job.morphs.kinds)) if job.lineages else []
-    job.keep(list(order), job.morphs.rows)
+    places = list(zip(job.morphs.kinds, dynamics.totals(job.morphs).means[:, 0], strict=True))
+    job.keep(sorted(range(len(places)), key=places.__getitem__), job.morphs.rows)
     return job
 
 

@@ -2,7 +2,7 @@
 
 Polynomials take Gauss-Hermite nodes, which are exact. Smooth formulas take the trapezoid rule, and formulas with
 jumps or kinks take Gauss-Legendre panels that end at their breakpoints; both are refined until they settle.
-That holds for the first trait that a formula uses. Further ones take Gauss-Hermite nodes, whatever their kinks.
+A formula of several traits takes Gauss-Hermite nodes, refined likewise; only kinks in its first trait are met.
 """
 
 import functools
@@ -87,17 +87,18 @@ def phenotypes(
     """
     count = means.shape[-1]
     whole, rest = (degree + extra for degree in _degrees(formula, count))
+    most = 11 + 8 * level if count == 2 else 11 + 2 * level if count == 3 else 11
     if not root.any():
         first, weights = np.zeros(1), np.ones(1)
-    elif whole <= 32 or count > 3:
-        first, weights = hermite_rule(int(min(whole, 32 if count <= 3 else 13)))
+    elif whole <= 32 or count > 3 or (count > 1 and not formula.switches):
+        first, weights = hermite_rule(int(whole if whole <= 32 and count <= 3 else min(whole, most)))
     else:
         first, weights = normal_rule(
             [formula], means[..., 0], root[..., 0, 0], t, level if count == 1 else min(level, 2)
         )
     scores = [first]
     for k in range(1, count):
-        degree = min(rest, 15 + 8 * level if count == 2 else 13) if root[..., k].any() else 0
+        degree = min(rest, most) if root[..., k].any() else 0
         nodes, shares = hermite_rule(int(degree))
         scores = [*(np.repeat(each, nodes.size, axis=-1) for each in scores), np.tile(nodes, weights.shape[-1])]
         weights = (weights[..., None] * shares).reshape(*weights.shape[:-1], -1)

@@ -71,13 +71,13 @@ def _grown(held: Held, change: Change, dt: float) -> Held:
 
 
 def _flow(rates: Malthusian, held: Held, t: float, dt: float) -> tuple[Held, Change]:
-    """One exponential midpoint step, which cannot turn a mass negative. Also returns the rates that it used."""
+    """One exponential midpoint step, and the rates that it used. Only with births can too long a step go negative."""
 
     def diffused(held: Held) -> Held:
         return held if rates.community.continuous else (rates.lattice.mutate(held[0], dt / 2), held[1])
 
     held = diffused(held)
-    change = rates(*_grown(held, rates(*held, t + dt / 4), dt / 2), t + dt / 2)
+    change = rates.netted(*_grown(held, rates.netted(*held, t + dt / 4), dt / 2), t + dt / 2)
     return diffused(_grown(held, change, dt)), change
 
 
@@ -98,12 +98,14 @@ def _continuous(lattice: Lattice, run: Run, survey: Survey) -> Advance:
             apart = np.r_[by_species(np.abs(whole[0] - halves[0])), np.abs(whole[1] - halves[1])]
             sizes = np.r_[by_species(halves[0]), np.abs(halves[1]) + 1e-3 * np.abs(halves[1]).max(initial=0)]
             error = np.max(apart / np.maximum(sizes, 1e-280)) / 3
+            if np.any(halves[0] < -1e-30 * halves[0].max()):
+                error = np.inf
             if not error <= allowed and (halvings < 30 or by_species(held[0]).all()):  # from nothing, no step is small
                 if halvings >= 40:
                     raise RunError(f"The density changes without bound near t = {t:g}. Check the rates' formulas.")
                 halvings += 1
                 continue
-            held, done, survey.last_step = halves, done + 0.5**halvings, dt
+            held, done, survey.last_step = (np.maximum(halves[0], 0), halves[1]), done + 0.5**halvings, dt
             survey.watch_edges(held[0], t)
             if error < allowed / 10 and halvings and (done * 2**halvings) % 2 == 0:
                 halvings -= 1

@@ -52,7 +52,7 @@ def _along(axis: Axis, founders: Founders, trait: int) -> Array:
         squares = (nodes - mean) ** 2 / (2 * variance)
         return np.exp(squares.min() - squares)
     cell, share = np.divmod(np.round(np.interp(founders.values or [mean], nodes, np.arange(nodes.size)), 9), 1)
-    return np.bincount(np.r_[cell, cell + 1].astype(int), np.r_[1 - share, share], nodes.size + 1)[:-1]
+    return np.bincount(np.r_[cell, cell + 1].astype(int), np.r_[1 - share, share], nodes.size + 1)[:-1].astype(float)
 
 
 def masses_of(founders: Founders, grid: Grid) -> Array:

@@ -37,7 +37,7 @@ def inverse(matrix: Array) -> Array:
     """Where a trait has no variance at all, its entry is huge and finite."""
     if matrix.shape[-1] == 1:
         return 1 / np.maximum(matrix, 1e-100)
-    return np.linalg.inv(matrix + 1e-50 * np.eye(matrix.shape[-1]))
+    return np.asarray(np.linalg.inv(matrix + 1e-50 * np.eye(matrix.shape[-1])), float)
 
 
 def cholesky(covariance: Array) -> Array:

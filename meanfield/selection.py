@@ -156,6 +156,21 @@ class Malthusian:
         self.phenotypes.check(masses)
         return change
 
+    def netted(self, masses: Array, levels: Array, t: float) -> Change:
+        """The same change, with births that about balance a node's losses counted as its growth.
+
+        Steps can then be as long as net rates allow. The inflow may be negative.
+        """
+        change = self(masses, levels, t)
+        if change.inflow is None or not self.community.continuous:
+            return change
+        born = np.zeros(change.growth.shape)
+        for each in self._flows:
+            if each.source == each.target:
+                born[self.lattice.parts[each.source]] = self.of(each, t, levels)
+        born = np.clip(2 * born + change.growth - change.crowding, 0, born)
+        return replace(change, growth=change.growth + born, inflow=change.inflow - born * masses)
+
 
 class Broods:
     """The mean brood of each node: the mean over phenotypes of exp((growth - crowding) / n)."""

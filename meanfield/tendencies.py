@@ -9,6 +9,7 @@ From a source s into a target d, with a = G g, B = G H G and e = x_s - x_d, it a
 Competition within a species is one term of the sum over all populations, and appears nowhere else.
 """
 
+import functools
 import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -225,5 +226,5 @@ class Tendencies:
     def derivative(self, state: State, rates: Rates) -> State:
         changes = list(self.local_terms(state, self.losses @ rates.processes - rates.crowding))
         for k, terms in enumerate(self.flow_terms(state, rates.flows) if self.targets.size else ()):
-            changes[k] = changes[k] + self.received(sum(terms.values()), k)  # type: ignore[arg-type]
+            changes[k] = np.add(changes[k], self.received(functools.reduce(np.add, terms.values()), k))
         return State(changes[0], changes[1], changes[2] + self.diffusion, rates.supply)

@@ -35,7 +35,7 @@ def _at_one_time(tendencies: Tendencies, state: State, t: float) -> Array:
     def put(process: str, term: str, values: Array) -> None:
         for k, traits in enumerate(places):
             if len(traits) == values.ndim - 1:
-                found[:, k, PROCESSES.index(process), TERMS.index(term)] = values[(slice(None), *traits)]
+                found[:, k, PROCESSES.index(process), TERMS.index(term)] = records.entry(values, traits)
 
     local = {"growth": {"growth": 1}, "death": {"death": -1}, "departure": {"move": -1}}
     packed = {name: tendencies.summing(**signs) @ rates.processes for name, signs in local.items()}

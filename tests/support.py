@@ -6,10 +6,11 @@ import numpy as np
 from scipy import stats
 
 import ecolimit as el
+from ibm.model import records
+from ibm.model.resolve import resolve
 
 ROOT = Path(__file__).parent.parent
 MISS = 1e-4  # the chance that a check rejects a right model
-OBSERVABLES = ("abundance", "mean", "variance")
 
 
 def species(name="a", abundance=100, mean=0.0, variance=0.25, mutation=0.01, **keys):
@@ -21,6 +22,50 @@ def generations(*members, competition=None, **run):
     return el.Model(life_cycle="generations", species=members, competition=competition or {}, run=run)
 
 
+def birth_death(*members, competition=None, **run):
+    return el.Model(life_cycle="birth-death", species=members, competition=competition or {}, run=run)
+
+
+def moves(*rates, classes=("a", "b")):
+    """From each class to the next, and from the last to the first."""
+    return [
+        {"source": classes[k], "target": classes[(k + 1) % len(classes)], "rate": rate} for k, rate in enumerate(rates)
+    ]
+
+
+def everything(maturation=0.8, correlation=0.6, traits=2, **run):
+    """A birth-death model that uses every part."""
+    mutation, other = [[0.1, 0.1 * correlation], [0.1 * correlation, 0.1]], "u" if traits == 2 else "z"
+    member = species(
+        "s",
+        {"a": 6, "b": 4},
+        {"a": [0.3, -0.2][:traits], "b": [-0.4, 0.1][:traits]},
+        0.2,
+        mutation if traits == 2 else 0.1,
+        birth={"b": f"(1 + tanh(z - {other}/2)) * food / (2 + food) + 0.5"},
+        born_into="a",
+        establishment={"a": "exp(-(z - 0.5)**2 / 3)"},
+        death={"a": f"0.1 + 0.3 * {other}**2", "b": "0.3"},
+        transitions=moves(f"{maturation} * (1 + 0.5 * sin(2 * z))"),
+        uptake={"food": {"b": "0.2 * food"}},
+        immigration={"rate": {"a": 0.7}, "mean": 1, "variance": 0.05},
+    )
+    return el.Model(
+        life_cycle="birth-death",
+        traits=["z", "u"][:traits],
+        classes=["a", "b"],
+        resources=[{"name": "food", "initial": 5, "supply": "4 - 0.5 * food"}],
+        species=[member],
+        competition={
+            "strength": 0.04,
+            "kernel": "gaussian",
+            "variance": [0.5, 1][:traits],
+            "classes": [[1, 0.5], [0, 1]],
+        },
+        run={"time": 1.5} | run,
+    )
+
+
 def plant(name="a", abundance=100, mean=0.0, **keys):
     return {"name": name, "initial": {"abundance": abundance, "mean": mean}} | keys
 
@@ -30,8 +75,11 @@ def plants(*members, competition=None, **run):
 
 
 def final(result):
-    """By replicate, species and observable."""
-    return np.stack([result[name].values[:, -1] for name in OBSERVABLES], axis=-1)
+    """By replicate, population and observable."""
+    community = resolve(result.model) if isinstance(result, el.Result) else None
+    names = records.observables(community) if community else ("abundance", "mean", "variance")
+    prefix = "class_" * ("class" in result.dims)
+    return np.stack([records.over_populations(result[prefix + name])[:, -1] for name in names], axis=-1)
 
 
 def has_mean(values, expected):

@@ -22,6 +22,12 @@ OUTCOMES = {
     ),
     "plant_variation.coefficients": lambda t: t.resident[0] > t.resident[1] and t.growth_factor[0] > t.growth_factor[1],
     "plant_variation.niches": lambda t: t.combined.is_monotonic_decreasing and (t.combined > t.means_only)[1:].all(),
+    "assembly.history": lambda t: t[t["round"] == 2].lineage.nunique() == 3 and t.abundance.gt(0).all(),
+    "assembly.spectrum_widths": lambda t: t.groupby(["limit", "V_r"]).size().tolist() == [1, 3, 1, 4],
+    "assembly.mutation_variances": lambda t: t.groupby("M").size().tolist() == [4, 3],
+    "assembly.communities": lambda t: t.abundance.sum() == pytest.approx(2 * 0.633969, rel=0.01),
+    "assembly.patch_optima": lambda t: t[t.limit == "moments"].groupby("x_opt").species.nunique().tolist() == [2, 3],
+    "assembly.patch_communities": lambda t: t.species.nunique() == 2,
     "invasion.varied_fecundity": lambda t: t.low[0] > t.high[1],
     "invasion.evolutionary_rescue": lambda t: t.growth_factor[1] < 1 and t.low[1] > 0,
 }

@@ -6,14 +6,15 @@ from ibm.model.resolve import resolve
 
 
 def crowding(community, phenotypes, weight):
-    """The O(N^2) sum, for each species."""
-    felt = []
+    """The O(N^2) sum, for each population. Phenotypes are by individual and trait."""
+    felt, phenotypes = [], [np.reshape(each, (len(each), len(community.traits))) for each in phenotypes]
     for i, own in enumerate(phenotypes):
-        total = np.zeros(own.size)
+        total = np.zeros(len(own))
         for j, others in enumerate(phenotypes):
-            kernel = np.ones((own.size, others.size))
+            kernel = np.ones((len(own), len(others)))
             if community.trait_kernel:
-                kernel = np.exp(-((own[:, None] - others) ** 2) / (2 * community.kernel_variance()[i, j]))
+                variance = community.populations[i].widths + community.populations[j].widths
+                kernel = np.exp(-np.sum((own[:, None] - others) ** 2 / (2 * variance), axis=-1))
             if i == j and not community.include_self:
                 np.fill_diagonal(kernel, 0)
             total += weight * community.strength[i, j] * kernel.sum(axis=1)
@@ -21,30 +22,98 @@ def crowding(community, phenotypes, weight):
     return felt
 
 
+def _noise(rng, covariance, count):
+    values, vectors = np.linalg.eigh(covariance)
+    return rng.standard_normal((count, len(covariance))) * np.sqrt(np.abs(values)) @ vectors.T
+
+
+def _founders(rng, founders, weight):
+    return founders.means + _noise(rng, founders.covariance, round(founders.abundance / weight))
+
+
+def _summary(values, weight):
+    """In the order of the product's observables."""
+    means = values.mean(axis=0) if len(values) else np.full(values.shape[1], np.nan)
+    covariance = (values - means).T @ (values - means) / (len(values) or np.nan)
+    second = [means[1], covariance[1, 1], covariance[0, 1]] if values.shape[1] > 1 else []
+    return [len(values) * weight, means[0], covariance[0, 0], *second]
+
+
 def generations(model, seed=0):
-    """The final abundance, mean and variance, by replicate and species."""
+    """The final moments, by replicate and population."""
     community, run, rng = resolve(model), model.run, np.random.default_rng(seed)
-    n, weight, ends = run.rescale, 1 / (run.size * run.rescale), []
+    n, weight, classes, ends = run.rescale, 1 / (run.size * run.rescale), len(community.classes), []
     for _ in range(run.replicates):
-        values = [
-            rng.normal(s.founders.mean, s.founders.variance**0.5, round(s.founders.abundance / weight))
-            for s in community.populations
-        ]
+        values = [_founders(rng, s.founders, weight) for s in community.populations]
         for step in range(round(run.time * n)):
             phenotypes = [
-                rng.normal(g, s.environmental_variance**0.5) for g, s in zip(values, community.populations, strict=True)
+                g + _noise(rng, s.environment, len(g)) for g, s in zip(values, community.populations, strict=True)
             ]
-            felt = crowding(community, phenotypes, weight)
+            felt, settled = crowding(community, phenotypes, weight), [[] for _ in values]
             for i, s in enumerate(community.populations):
-                mean, variance = np.exp((s.growth(phenotypes[i], step / n) - felt[i]) / n), s.offspring_variance
+                mean, variance = (
+                    np.exp((s.growth.formula.at(phenotypes[i].T, step / n) - felt[i]) / n),
+                    s.offspring_variance,
+                )
                 broods = (
                     rng.negative_binomial(mean**2 / (variance - mean), mean / variance)
                     if variance
                     else rng.poisson(mean)
                 )
-                values[i] = rng.normal(np.repeat(values[i], broods), (s.mutation[0, 0] / n) ** 0.5)
-        ends.append([[g.size * weight, g.mean(), g.var()] if g.size else [0, np.nan, np.nan] for g in values])
+                young = np.repeat(values[i], broods, axis=0) + _noise(rng, s.mutation / n, broods.sum())
+                places = np.searchsorted(
+                    np.cumsum([rate.formula.value / n for rate in s.moves]), rng.random(len(young))
+                )
+                for k in range(classes):
+                    settled[i - i % classes + k].append(young[np.where(places == classes, i % classes, places) == k])
+            values = [np.concatenate(parts) for parts in settled]
+        ends.append([_summary(each, weight) for each in values])
     return np.array(ends)
+
+
+def birth_death(model, seed=0):
+    """Gillespie's method with every rate worked out afresh for every event. Rates must not depend on time.
+
+    Returns the final moments by replicate and population, and the final levels of resources.
+    """
+    community, run, rng = resolve(model), model.run, np.random.default_rng(seed)
+    weight, classes, ends, last_levels = 1 / run.size, len(community.classes), [], []
+    for _ in range(run.replicates):
+        values, levels, t = [_founders(rng, s.founders, weight) for s in community.populations], community.levels(), 0
+        while True:
+            events, felt = [], crowding(community, values, weight)
+            for g, s in enumerate(community.populations):
+                first, own = g - g % classes, [("birth", g - g % classes + s.born_into, s.birth), ("death", g, s.death)]
+                own += [("move", first + k, rate) for k, rate in enumerate(s.moves)]
+                own += [("uptake", k, rate) for k, rate in enumerate(s.uptake)]
+                events += [(kind, g, to, rate.formula.at(values[g].T, 0, levels)) for kind, to, rate in own if rate]
+                events += [("death", g, g, felt[g]), ("arrival", g, g, [s.immigration.formula.value / weight])]
+            supplies = [float(resource.rate(0.0, 0, levels)) for resource in community.resources]
+            events += [
+                ("supply" if rate > 0 else "uptake", 0, k, [abs(rate) / weight]) for k, rate in enumerate(supplies)
+            ]
+            rates = np.concatenate([event[3] for event in events])
+            if not rates.any() or (t := t + rng.exponential(1 / rates.sum())) > run.time:
+                break
+            chosen = np.searchsorted(np.cumsum(rates), rng.random() * rates.sum())
+            ends_at = np.cumsum([len(event[3]) for event in events])
+            kind, g, to, own = events[which := np.searchsorted(ends_at, chosen, side="right")]
+            i, s = chosen - ends_at[which] + len(own), community.populations[g]
+            if kind in ("supply", "uptake"):
+                levels[to] = max(levels[to] + (weight if kind == "supply" else -weight), 0)
+            elif kind == "arrival":
+                values[to] = np.vstack([values[to], s.pool.means + _noise(rng, s.pool.covariance, 1)])
+            elif kind == "birth":
+                young = values[g][i] + _noise(rng, s.mutation, 1)
+                if rng.random() < community.populations[to].establishment.formula.at(young.T, 0, levels)[0]:
+                    values[to] = np.vstack([values[to], young])
+            else:
+                if kind == "move":
+                    values[to] = np.vstack([values[to], values[g][i]])
+                values[g] = np.delete(values[g], i, axis=0)
+        ends.append([_summary(each, weight) for each in values])
+        last_levels.append(levels)
+    return np.array(ends), np.array(last_levels)
 
 
 def plants(model, draw, seed=0):

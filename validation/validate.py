@@ -216,7 +216,7 @@ def validate(
     findings = {name: found for name, (found, _) in compared.items()}
     data = job.dataset({name: arrays for name, (_, arrays) in compared.items()})
     data["verdict"] = "limit", [found["verdict"] for found in findings.values()]
-    clusters = job.clusters and job.clusters.findings(list(findings))
+    clusters = job.clusters.findings(list(findings)) if job.clusters else None
     return Study(
         data,
         {

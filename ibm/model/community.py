@@ -278,12 +278,12 @@ class Community:
         def alike(founders: Founders) -> Founders:
             return Founders(founders.abundance, founders.means, zero)
 
-        changes = ({"founders": alike(own.founders), "pool": own.pool and alike(own.pool)} for own in self.populations)
-        populations = (
-            replace(own, environment=zero, mutation=zero, **new)
-            for own, new in zip(self.populations, changes, strict=True)
-        )  # type: ignore[arg-type]
-        return replace(self, populations=tuple(populations))
+        def fixed(own: Population) -> Population:
+            return replace(
+                own, environment=zero, mutation=zero, founders=alike(own.founders), pool=own.pool and alike(own.pool)
+            )
+
+        return replace(self, populations=tuple(map(fixed, self.populations)))
 
     def unknown(self) -> np.ndarray:
         """By the two species, whether a strength is missing."""

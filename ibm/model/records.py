@@ -5,6 +5,7 @@ variables `class_...`. The moments of the first trait are `mean` and `variance`;
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -33,6 +34,12 @@ def observables(community: Community) -> dict[str, tuple[int, ...]]:
         found |= {f"mean_{names[b]}": (b,), f"variance_{names[b]}": (b, b)}
         found |= {f"covariance_{names[a]}_{names[b]}": (a, b) for a in range(b)}
     return found
+
+
+def entry(values: Array, traits: tuple[int, ...]) -> Array:
+    """A view of one place along the last axes."""
+    place: Any = (..., *traits)
+    return values[place]
 
 
 def pooled(parts: Moments, size: int) -> Moments:
@@ -64,7 +71,7 @@ def pooled(parts: Moments, size: int) -> Moments:
 def columns(community: Community, moments: Moments) -> dict[str, Array]:
     """By name. What is extinct has no traits."""
     found = {
-        name: (moments.means if len(traits) == 1 else moments.covariance)[(..., *traits)]  # type: ignore[index]
+        name: entry(moments.means if len(traits) == 1 else moments.covariance, traits)
         for name, traits in observables(community).items()
         if traits
     }
@@ -120,6 +127,6 @@ def recorded(community: Community, data: xr.Dataset) -> Moments:
     )
     for name, traits in observables(community).items():
         for order in (traits, traits[::-1]) if traits else ():
-            place = (means if len(traits) == 1 else covariance)[(..., *order)]  # type: ignore[index]
+            place = entry(means if len(traits) == 1 else covariance, order)
             np.copyto(place, over_populations(data[prefix + name]), where=abundance > 0)
     return Moments(abundance, means, covariance, data.level.values if community.resources else abundance[..., :0])

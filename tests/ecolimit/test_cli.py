@@ -75,6 +75,23 @@ def test_studies_write_their_fixed_keys(command):
         assert el.open(folder).plot().axes
 
 
+def test_assemble_writes_the_community_or_says_that_it_failed(command):
+    assert command("assemble", "two-patch", "--set", "x_opt=0.1", "--span", "-3,3", "--out", "a")[0] == 0
+    table = pd.read_csv("a/community.csv")
+    assert (list(table), len(table)) == (["species", "abundance", "mean", "variance", "class"], 4)
+    assert el.open("a").findings["status"] == "stable"
+    status, _, errors = command("assemble", "logistic-selection", "--set", "c=0", "--out", "b")
+    assert (status, "did not converge" in errors) == (1, True)
+    assert json.loads(Path("b/assembly.json").read_text())["status"] == "failed"
+
+
+def test_a_structured_run_has_one_row_for_each_species(command):
+    assert command("run", "stages-and-resources", *SMALL[2:], "--out", "o")[0] == 0
+    table, stored = pd.read_csv("o/summary.csv"), el.open("o")
+    assert (len(table), "covariance_young_diet_adult_diet" in table) == (9, True)
+    assert stored.abundance.values == pytest.approx(stored.class_abundance.sum("class").values)
+
+
 def test_interactions_are_written_on_request(command):
     assert (
         command(
@@ -130,6 +147,11 @@ def test_a_runaway_exits_with_1_and_keeps_its_records(command):
         (["validate", "sedgwick", "--tolerance", "5"], "0.05 for 5%"),
         (["validate", "sedgwick", "--require", "against"], "Add --against"),
         (["validate", "sedgwick", "--against", "none.csv"], "against: cannot read"),
+        (["assemble", "sedgwick"], "do not evolve"),
+        (["assemble", "niche-assembly", "--set", "M=0"], "no variance lasts"),
+        (["assemble", "niche-assembly", "--limit", "density"], "moments or on no-variance"),
+        (["assemble", "niche-assembly", "--span", "1"], "span: is"),
+        (["solve", "two-patch", "--limit", "map"], "a limit of discrete generations"),
         (["converge", "sedgwick", "--sizes", "1,x"], "--sizes: 'x'"),
     ],
 )

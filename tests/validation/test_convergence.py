@@ -29,6 +29,14 @@ def test_the_order_of_the_time_step_is_one(limit, tmp_path):
     result.save(tmp_path)
 
 
+@pytest.mark.parametrize("scenario", ["niche-assembly", "two-patch"])
+def test_birth_death_converges_to_the_density_at_order_a_half(scenario):
+    found = el.converge(scenario, sizes=[200, 800, 3200], time=8, record_every=1, replicates=100).findings
+    assert found["limit"] == "density"
+    assert holds(found, 0.5)
+    assert not holds(found, 0.25)
+
+
 def test_noise_gets_no_order(tmp_path):
     result = el.converge("logistic-selection", rescales=[10, 20], size=0.5, replicates=12, time=2)
     assert result.findings["order"] is None

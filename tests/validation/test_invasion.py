@@ -3,7 +3,7 @@ import pytest
 from scipy import optimize, stats
 
 import ecolimit as el
-from tests.support import MISS, generations, has_chance, plant, plants, species
+from tests.support import MISS, birth_death, generations, has_chance, moves, plant, plants, species
 
 
 def matches(found, chance):
@@ -78,6 +78,43 @@ def test_evolution_rescues_maladapted_founders():
     assert result.established_mean.sel(quantile=0.5).values[-1] < 0.5
     assert (without["established"], without["predicted"]) == (0, 0)
     result.plot()
+
+
+def test_birth_death_invaders_establish_as_the_linear_process_does():
+    members = species("resident", 1, 0, 0, 0, birth=1, death=0.5), species("invader", 1, 0, 0, 0, birth=2, death=0.5)
+    result = el.invade(birth_death(*members, competition={"strength": 1}, size=1000), threshold=0.02, replicates=3000)
+    assert result.findings["predicted"] == pytest.approx(1 - 0.5**2, rel=1e-4)
+    assert matches(result.findings, 0.75)
+    assert not matches(result.findings, 1 - 0.5**3)
+    result.plot()
+
+
+def structured(life_cycle, rate):
+    keys = {
+        "birth-death": {
+            "birth": {"b": "food * exp(-z**2 / 4)"},
+            "born_into": "a",
+            "death": 0.4,
+            "establishment": "exp(-z**2)",
+            "uptake": {"food": "0.001 * food"},
+        },
+        "generations": {"growth": {"a": "-0.2 - 0.1*z**2", "b": "0.6 - 0.1*(z - 1)**2"}, "environmental_variance": 0.1},
+        "annual-plant": {"fecundity": {"a": 1, "b": 5}, "germination": 0.5, "seed_survival": 0.3},
+    }[life_cycle]
+    variation = (0, 0) if life_cycle == "annual-plant" else (0.2, 0.05)
+    member = species("s", {"a": 1}, 0.3, *variation, transitions=moves(rate, 0.1), **keys)
+    resources = [{"name": "food", "supply": "3 - food"}] * (life_cycle == "birth-death")
+    return el.Model(
+        life_cycle=life_cycle, classes=["a", "b"], resources=resources, species=[member], competition={"strength": 1e-4}
+    )
+
+
+@pytest.mark.parametrize("life_cycle", ["birth-death", "generations", "annual-plant"])
+def test_invaders_with_classes_match_the_branching_process(life_cycle):
+    found = el.invade(structured(life_cycle, 0.5), threshold=100, replicates=5000).findings
+    assert found["growth_factor"] > 1
+    assert matches(found, found["predicted"])
+    assert not matches(found, el.invade(structured(life_cycle, 0.3), replicates=1).findings["predicted"])
 
 
 def test_growth_without_bound_gets_a_threshold_and_a_note():

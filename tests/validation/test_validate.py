@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import ecolimit as el
-from tests.support import generations, plant, plants, species
+from tests.support import everything, generations, plant, plants, species
 
 QUICK = {"size": 40, "replicates": 48, "time": 4}
 
@@ -45,6 +45,37 @@ def test_two_peaks_are_put_down_to_closure():
         moments["checks"]["mean"]["gap"]
     )
     assert result.findings["gaussianity"]["verdict"] == "not normal"
+
+
+def test_clusters_are_judged_by_shape_and_compared_with_the_assembled_species(tmp_path):
+    result = el.validate("niche-assembly", size=2500, time=400, record_every=100, replicates=10)
+    moments, clusters = result.findings["limits"]["moments"], result.findings["clusters"]
+    assert (moments["verdict"], moments["deciding_check"], moments["cause"]) == ("differs", "shape", "closure")
+    assert result.findings["limits"]["density"]["verdict"] != "differs"
+    assert (clusters["count"], clusters["assembled_species"]) == (3, 3)
+    assert clusters["distances"]["assembled"]["gap"] < clusters["distances"]["moments"]["low"]
+    result.save(tmp_path)
+    assert "<h2>Clusters</h2>" in (tmp_path / "report.html").read_text()
+
+
+def test_classes_further_traits_and_resources_are_all_compared(tmp_path):
+    model = everything(size=1500, replicates=24)
+    wrong = el.solve(everything(correlation=-0.6), "moments")
+    result = el.validate(model, ["density", "moment-sde"], against=wrong)
+    assert list(result.species) == ["s", "s in a", "s in b", "food (resource)"]
+    assert verdicts(result)["density"] == "agrees"
+    assert result.findings["limits"]["against"]["checks"]["mean"]["observable"] == "covariance_z_u"
+    assert verdicts(result)["against"] == "differs"
+    result.save(tmp_path)
+
+
+def test_leaving_out_variance_is_named_as_the_cause():
+    found = el.validate("logistic-selection", "no-variance", **QUICK).findings["limits"]["no-variance"]
+    assert (found["verdict"], found["cause"], found["checks"]["mean"]["observable"]) == (
+        "differs",
+        "variance left out",
+        "mean",
+    )
 
 
 def test_long_generations_are_put_down_to_the_time_step():

@@ -3,7 +3,7 @@ import pytest
 
 import ecolimit as el
 from tests import twins
-from tests.support import final, generations, has_mean, same_distribution, species
+from tests.support import final, generations, has_mean, moves, same_distribution, species
 
 
 def two_species(kernel, mutation=0.05, brood_variance=4, **run):
@@ -33,6 +33,36 @@ def test_threads_change_no_bit(kernel, size, replicates):
     assert first.identical(el.simulate(model, threads=2))
     assert first.identical(el.simulate(model, threads=7))
     assert not first.equals(el.simulate(model, seed=2))
+
+
+def patches(kernel, dispersal=0.6, correlation=0.8, **run):
+    """Three patches and two traits."""
+    growth = {"a": "0.6 - 0.3*z**2 + 0.2*u", "b": "0.5 - 0.2*(z - u)**2", "c": "0.2*z"}
+    ways = [*moves(dispersal, 0.2, 0.1, classes="abc"), {"source": "a", "target": "c", "rate": 0.3}]
+    mutation = 0.2 * np.array([[1, correlation], [correlation, 1]])
+    member = species("s", {"a": 12, "b": 5}, [0.5, -0.5], [0.3, 0.1], mutation, growth=growth, transitions=ways)
+    competition = {"strength": 0.04, "kernel": kernel} | ({"variance": [1, 2]} if kernel == "gaussian" else {})
+    model = generations(
+        member | {"environmental_variance": 0.1}, competition=competition, **{"time": 1.5, "rescale": 2} | run
+    )
+    return model._with(classes=["a", "b", "c"], traits=["z", "u"])
+
+
+@pytest.mark.parametrize("kernel", ["uniform", "gaussian"])
+def test_patches_and_two_traits_match_the_twin(kernel):
+    twin = twins.generations(patches(kernel, replicates=1000))
+    assert same_distribution(final(el.simulate(patches(kernel, replicates=1000))), twin)
+    for wrong in ({"dispersal": 0.4}, {"correlation": 0}):
+        assert not same_distribution(final(el.simulate(patches(kernel, replicates=300, **wrong))), twin)
+
+
+@pytest.mark.parametrize("kernel", ["uniform", "gaussian"])
+def test_many_individuals_in_patches_follow_the_map(kernel):
+    model = patches(kernel, size=2000, replicates=12)
+    run = el.simulate(model)
+    assert has_mean(final(run), final(el.solve(model, "map"))[0])
+    assert not has_mean(final(run), final(el.solve(patches(kernel, 0.55), "map"))[0])
+    assert el.simulate(model, replicates=1, threads=2).equals(el.simulate(model, replicates=1, threads=1))
 
 
 def test_a_replicate_does_not_depend_on_the_others_or_on_what_is_recorded():

@@ -9,7 +9,7 @@ from ibm.engines import ensemble
 from ibm.engines.plants import Plants
 from ibm.model.resolve import resolve
 from tests import twins
-from tests.support import final, has_mean, plant, plants, same_distribution
+from tests.support import final, has_mean, moves, plant, plants, same_distribution
 
 RUN = {"time": 3, "replicates": 1500}
 MEASURED = [0.5, 1.0, 1.0, 9.0]
@@ -87,6 +87,24 @@ def test_many_plants_follow_the_map(case):
 def test_threads_change_no_bit(case):
     model = CASES[case][0]()
     assert el.simulate(model, threads=1).identical(el.simulate(model, threads=2))
+
+
+def test_seeds_disperse_between_patches():
+    def model(dispersal):
+        keys = {
+            "fecundity": {"a": 5, "b": 1},
+            "germination": 0.5,
+            "seed_survival": 0.4,
+            "transitions": moves(dispersal),
+        }
+        return plants(plant("s", {"a": 10}, **keys), competition={"strength": 0.2}, time=1)._with(classes=["a", "b"])
+
+    assert final(el.solve(model(0.2)))[0, :, 0] == pytest.approx([2 + 0.8 * 12.5, 0.2 * 12.5])
+    ends = final(el.simulate(model(0.2), size=1e4, time=5))[..., 0]
+    assert has_mean(ends, final(el.solve(model(0.2), time=5))[0, :, 0])
+    assert not has_mean(ends, final(el.solve(model(0.21), time=5))[0, :, 0])
+    with pytest.raises(el.InputError, match=r"transitions: the chances .* add up to 1.5"):
+        el.simulate(model(1.5))
 
 
 def test_summed_draws_match_the_path_of_single_plants():

@@ -4,7 +4,7 @@ from scipy import integrate, stats
 
 import ecolimit as el
 from ibm.model.resolve import resolve
-from tests.support import generations, plant, plants, species
+from tests.support import birth_death, everything, generations, moves, plant, plants, species
 
 NORMAL = {"distribution": "normal", "mean": 1, "variance": 1}
 
@@ -31,6 +31,20 @@ NORMAL = {"distribution": "normal", "mean": 1, "variance": 1}
         (lambda: plants(plant(fecundity=NORMAL)), "fecundity: .*truncate = true"),
         (lambda: plants(plant(fecundity=2, germination=NORMAL | {"distribution": "gamma"})), "germination: .*0 to 1"),
         (lambda: plants(plant(fecundity={"distribution": "beta", "low": 0, "high": 1})), "shape: is required"),
+        (lambda: birth_death(species(death=1)), "birth: is required"),
+        (lambda: birth_death(species(birth=-1)), "birth: is -1. Give a value of 0 or more"),
+        (lambda: birth_death(species(birth=1, environmental_variance=1)), "express their breeding values"),
+        (lambda: birth_death(species(birth={"adult": 1})), "there is no class 'adult'. Name them first"),
+        (lambda: birth_death(species(birth=1, born_into="egs"))._with(classes=["eggs"]), "Did you mean 'eggs'"),
+        (lambda: birth_death(species(birth=1, uptake={"fod": 1}))._with(resources=[{"name": "food"}]), "mean 'food'"),
+        (lambda: birth_death(species(birth=1, mean=[1, 2])), "has 2 values for 1 trait"),
+        (lambda: birth_death(species(birth="z"))._with(traits=["size"]), "birth: cannot depend on z"),
+        (lambda: everything(correlation=1.5), "mutation_variance: is no covariance matrix"),
+        (lambda: everything()._with(parameters={"food": 1}), "'food' is a parameter too"),
+        (lambda: everything()._with(classes=["a", "A"]), "classes: 'A' is used twice"),
+        (lambda: generations(species(growth=1))._with(resources=[{"name": "R"}]), "resources: change in continuous"),
+        (lambda: generations(species(growth={"a": 1}))._with(classes=["a", "b"]), "growth: lacks the class 'b'"),
+        (lambda: generations(species(growth=1, transitions=moves("z")))._with(classes=["a", "b"]), "depend on z"),
         (lambda: el.load("logistic-selection", mean=1), "parameters.mean: unknown parameter. Did you mean 'mean0'"),
     ],
 )

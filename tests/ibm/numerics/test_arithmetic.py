@@ -3,11 +3,13 @@ import math
 import numba
 import numpy as np
 from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import stats
 
 from ibm.model.formula import parse
 from ibm.numerics import BLOCK, moments
 from ibm.numerics.exponential import exponentiate
+from ibm.numerics.intervals import enclose
 from ibm.numerics.programs import RESULT, TRAIT, Assembler, evaluate
 from tests.formulas import formulas
 
@@ -46,6 +48,32 @@ def test_compiled_formulas_equal_numpy(text):
     registers[TRAIT, :5] = traits
     _evaluate(program.instructions, registers, 5, 0.61)
     np.testing.assert_allclose(registers[RESULT, :5], tree(traits, 0.61), rtol=1e-7, atol=1e-9)
+
+
+@numba.njit
+def _enclose(instructions, ranges, start, end):
+    return enclose(instructions, 0, instructions.size, ranges, start, end)
+
+
+@settings(max_examples=1500)
+@given(formulas, st.floats(-4, 4), st.sampled_from([0, 0.01, 0.7, 5]), st.sampled_from([0, 0.3, 9]))
+def test_intervals_enclose_every_defined_value(text, low, width, duration):
+    tree = parse(text, "f", {"z", "t"})
+    program = Assembler([tree])
+    ranges = program.registers(2)
+    ranges[TRAIT] = low, low + width
+    lowest, highest = _enclose(program.instructions, ranges, 1.0, 1.0 + duration)
+    traits, times = np.linspace(low, low + width, 101), np.linspace(1, 1 + duration, 11)
+    parts = np.array([[node(traits, t) for t in times] for node in tree.walk()])
+    values = parts[0][np.isfinite(parts).all(axis=0)]
+    assert np.all((values >= lowest - 1e-9 * (1 + abs(values))) & (values <= highest + 1e-9 * (1 + abs(values))))
+
+
+def test_intervals_are_tight_where_a_variable_appears_once():
+    program = Assembler([parse("1 + (z - 1)**2 / 4 * exp(-t)", "f", {"z", "t"})])
+    ranges = program.registers(2)
+    ranges[TRAIT] = -1, 2
+    assert _enclose(program.instructions, ranges, 0.0, 1.0) == (1, 2)
 
 
 @numba.njit

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ibm.model.resolve import resolve
-from ibm.numerics.field import convolve, deposit, gather, lay_out, new_field, refit
+from ibm.numerics.field import convolve, deposit, gather, lay_out, lay_rows, new_field, refit
 from tests import twins
 from tests.support import generations, species
 
@@ -49,6 +49,27 @@ def test_the_grid_is_within_its_bound_of_the_exact_sum(widths, outliers, include
 @given(st.lists(st.floats(-50, 50), min_size=1, max_size=20), st.floats(1e-5, 10))
 def test_the_bound_holds_for_any_few_individuals(traits, width):
     found, exact = grid_and_exact([np.array(traits)], [width])
+    assert np.all(np.abs(found - exact) <= 1e-3 * exact + 1e-5)
+
+
+@numba.njit
+def _on_a_plane(field, traits, out):
+    lay_rows(field, traits[1].min(), traits[1].max())
+    if not lay_out(field, traits[0].min(), traits[0].max(), out.size):
+        return False
+    deposit(field, 0, traits[0], traits[1])
+    convolve(field)
+    gather(field, 0, traits[0], traits[1], out)
+    return True
+
+
+def test_the_bound_holds_for_two_traits():
+    model = generations(species(growth=0), competition={"strength": 1, "kernel": "gaussian", "variance": [0.1, 2]})
+    community, rng = resolve(model._with(traits=["z", "u"])), np.random.default_rng(0)
+    field, traits, found = new_field(community, 1.0, True), np.c_[rng.normal(size=(2, 999)), [500, 9]], np.empty(1000)
+    while not _on_a_plane(field, traits, found):
+        refit(field, traits[0])
+    exact = twins.crowding(community, [traits.T], 1.0)[0]
     assert np.all(np.abs(found - exact) <= 1e-3 * exact + 1e-5)
 
 
