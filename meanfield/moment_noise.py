@@ -63,6 +63,34 @@ class _Stepper:
             m.cholesky(covariance), m.product(factor, m.transposed(factor)) * np.exp(-drift) / freedom
         )
 
+    def _by_chance(
+        self, now: Moments, share: Array, held: Array, tilt: Array, covariance: Array
+    ) -> tuple[Moments, Array, Array, Array]:
+        """Draw the packets between populations. The source of a move loses what its packet has more than expected."""
+        size, own, expected, chance = self.run.size, self.tendencies, share * held, np.clip(share, 1e-100, 0.5)
+        count = np.clip(held * size - 1, 1e-3, 1e15)  # those who move are a beta share, with a binomial's variance
+        moved = self.rng.beta(chance * count, (1 - chance) * count)
+        drawn = np.where(
+            own.flow_kinds == "move", moved / chance * expected, self.rng.standard_gamma(expected * size) / size
+        )
+        amount = np.where(self._inner, expected, drawn)
+        wander, scatter = self._drifted(covariance, covariance, ~self._inner / np.maximum(amount * size, 1e-3))
+        first, second, source = 0.0, 0.0, now.covariance[..., own.flow_sources, :, :]
+        for sign, part, centre, spread in ((1, amount, tilt + wander, scatter), (-1, expected, tilt, covariance)):
+            weight = sign * (part / np.maximum(held, 1 / size))[..., None]
+            first, second = (
+                first + weight * centre,
+                second + weight[..., None] * (spread + m.outer(centre, centre) - source),
+            )
+        shift = self._leaving @ first
+        loss = np.einsum("gf,...fab->...gab", self._leaving, second) + m.outer(shift, shift)
+        relative = np.abs(m.sandwich(m.inverse(m.cholesky(now.covariance)), loss)).sum(axis=(-2, -1), keepdims=True)
+        kept = np.where(self._leaving, ((1 - moved) / (1 - chance))[..., None, :], 1).prod(axis=-1)
+        now = Moments(
+            now.abundance * kept, now.means - shift, now.covariance - loss / np.maximum(1, 2 * relative), now.levels
+        )
+        return now, amount, tilt + wander, scatter
+
     def _filled(self, now: Moments, rates: Rates, dt: float, noisy: bool) -> Moments:
         """Mix each flow's packet into its target."""
         own, (rate, first, second, source) = self.tendencies, rates.flows
@@ -71,22 +99,7 @@ class _Stepper:
         tilt = first * inverse
         covariance = source.covariance + own.mutation + second * inverse[..., None] - m.outer(tilt, tilt)
         if noisy and not self._inner.all():
-            size, expected, share = self.run.size, amount, np.clip(rate * dt, 1e-100, 0.5)
-            count = np.clip(held * size - 1, 1e-3, 1e15)  # those who move are a beta share, with a binomial's variance
-            moved = self.rng.beta(share * count, (1 - share) * count)
-            drawn = np.where(
-                own.flow_kinds == "move", moved / share * amount, self.rng.standard_gamma(amount * size) / size
-            )
-            amount = np.where(self._inner, amount, drawn)
-            wander, covariance = self._drifted(covariance, covariance, ~self._inner / np.maximum(amount * size, 1e-3))
-            surplus = (amount[..., None] * (tilt + wander) - expected[..., None] * tilt) / np.maximum(held, 1 / size)[
-                ..., None
-            ]
-            kept = np.where(self._leaving, ((1 - moved) / (1 - share))[..., None, :], 1).prod(axis=-1)
-            now, tilt = (
-                replace(now, abundance=now.abundance * kept, means=now.means - self._leaving @ surplus),
-                tilt + wander,
-            )
+            now, amount, tilt, covariance = self._by_chance(now, rate * dt, held, tilt, covariance)
         abundance = now.abundance + own.received(amount, 0)
         total = np.maximum(abundance, 1e-300)
         apart, share = (
@@ -118,8 +131,9 @@ class _Stepper:
         return float(found) if max(now.abundance.max(), now.covariance.max()) < 1e100 else np.inf
 
     def flow(self, now: Moments, t: float, dt: float) -> tuple[Moments, float]:
-        """By the midpoint rule."""
-        middle = self._moved(now, now, self.tendencies.rates(_logged(now), t), dt / 2, False)
+        """By the midpoint rule. The last step's rates do to reach the middle, unless flows could revive the dead."""
+        rates = self.tendencies.rates(_logged(now), t) if self.tendencies.targets.size else self.rates
+        middle = self._moved(now, now, rates, dt / 2, False)
         self.rates = self.tendencies.rates(_logged(middle), t + dt / 2)
         return self._moved(now, middle, self.rates, dt, True), self.fastest(middle)
 

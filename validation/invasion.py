@@ -30,7 +30,7 @@ RUNS_WORK = 4e9  # individuals and steps
 FIRST_BATCH = 1000  # of a study that runs to a precision
 FINEST_PRECISION = 2e-4
 KEPT_ARRIVALS = 100_000
-FOLLOWED = 4000  # runs that go on past the threshold, for trajectories; fewer if they are costly
+FOLLOWED = 2000  # runs that go on past the threshold, for trajectories; fewer if they are costly
 FOLLOWING_WORK = 1e8  # individuals and steps
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 

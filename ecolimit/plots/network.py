@@ -2,7 +2,7 @@
 
 import numpy as np
 from matplotlib.collections import LineCollection
-from matplotlib.colors import Normalize
+from matplotlib.colors import LogNorm
 
 from ecolimit.plots.style import INK, Figure, label, panels
 from ecolimit.result import Result
@@ -25,15 +25,12 @@ def draw(result: Result) -> Figure:
     for each, (title, matrix) in zip(axes[0], strengths.items(), strict=True):
         values = np.nan_to_num(matrix[first, second], posinf=0, neginf=0)
         drawn = np.argsort(values)[-LINKS_PER_SPECIES * order.size :]
-        scale = Normalize(0, values.max(initial=0) or 1)
-        ends = np.stack([places[first[drawn]], places[second[drawn]]], axis=1)
-        links = LineCollection(
-            list(ends),
-            array=values[drawn],
-            cmap="YlGnBu",
-            norm=scale,
-            linewidths=0.2 + 1.6 * np.maximum(scale(values[drawn]), 0),
-        )
+        drawn = drawn[values[drawn] > 1e-4 * values.max(initial=0)]
+        scale = LogNorm(values[drawn[0]] / 1.5, values[drawn[-1]]) if drawn.size else LogNorm(0.1, 1)
+        start, end, along = places[first[drawn], None], places[second[drawn], None], np.linspace(0, 1, 20)[:, None]
+        arcs = (1 - along) ** 2 * start + along * (1 - along) * 0.55 * (start + end) + along**2 * end
+        widths = 0.3 + 1.5 * np.ma.filled(scale(values[drawn]), 0) if drawn.size else 1
+        links = LineCollection(list(arcs), array=values[drawn], cmap="viridis_r", norm=scale, linewidths=widths)
         each.add_collection(links)
         figure.colorbar(links, ax=each, shrink=0.6)
         sizes = kept.abundance.values / kept.abundance.values.max(initial=1e-300)

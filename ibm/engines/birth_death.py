@@ -14,21 +14,23 @@ import numpy as np
 from ibm.engines import events as e
 from ibm.engines import protocol as p
 from ibm.engines.events import Channels, build_channels, is_valid, rate_at
-from ibm.engines.populations import Origins, draw_from, measure_blocks, origins, roots, sample, summarise
+from ibm.engines.populations import BLOCK_TYPE, Origins, draw_from, measure_blocks, origins, roots, sample, summarise
 from ibm.engines.protocol import Cursor, Engine, Output, Plan
 from ibm.model.community import Community
 from ibm.model.errors import EcolimitError, InputError, undefined_rate
 from ibm.model.formula import Array
 from ibm.model.schedule import weight
 from ibm.model.schema import Run
-from ibm.numerics import BLOCK, moments
+from ibm.numerics import BLOCK
 from ibm.numerics.bundle import Bundle
 from ibm.numerics.field import extent
 from ibm.numerics.jit import entry, inline, kernel
+from ibm.numerics.memory import prefetch
 from ibm.numerics.samplers import add_correlated, rounded
-from ibm.numerics.streams import Stream, new_stream, open_stream, uniform
+from ibm.numerics.streams import Stream, fill_uniform, new_stream, open_stream, uniform
 
 START, STOP, EVENTS = range(3)
+AHEAD = 8  # picks of an individual that are drawn early, so that memory can be fetched in time
 PROPOSALS = 128  # about, in one window of time
 _POPULATION = np.dtype([(name, "i8") for name in ("start", "count", "room", "wanted")] + [("felt", "f8")])
 
@@ -44,10 +46,12 @@ class State(Bundle):
     units: Array
     stream: Stream
     side_stream: Stream  # for founders and samples
+    picks: Array
     size: float
     include_self: int
     timed: int  # 1 if any rate depends on time
     total: int = 0
+    next_pick: int = 0
     now: float = 0.0
     due: float = 0.0  # the time of the next proposal; NaN if it has yet to be drawn
     pace: float = 0.0  # of proposals
@@ -67,7 +71,7 @@ class BirthDeath(Engine):
         self._state = State(
             populations=np.zeros(len(populations), _POPULATION),
             traits=np.zeros((traits, 0)),
-            blocks=np.zeros(0, moments.BLOCK_FIELDS),
+            blocks=np.zeros(0, BLOCK_TYPE),
             strength=np.ascontiguousarray(weight(run) * community.strength),
             widths=np.ascontiguousarray(community.each("widths")[:, : traits * community.trait_kernel]),
             mutation=roots(community.each("mutation")),
@@ -75,6 +79,7 @@ class BirthDeath(Engine):
             units=np.zeros(len(community.resources)),
             stream=new_stream(),
             side_stream=new_stream(),
+            picks=np.zeros(AHEAD),
             size=run.size,
             include_self=community.include_self,
             timed=community.changes_in_time,
@@ -92,7 +97,7 @@ class BirthDeath(Engine):
         for old, new, count in zip(own["start"], starts, own["count"], strict=True):
             traits[:, new : new + count] = state.traits[:, old : old + count]
         own["start"], own["room"] = starts, room
-        state.traits, state.blocks = traits, np.zeros(room.max() // BLOCK + 1, moments.BLOCK_FIELDS)
+        state.traits, state.blocks = traits, np.zeros(room.max() // BLOCK + 1, BLOCK_TYPE)
 
     def explain(self, status: int, t: float) -> EcolimitError:
         cursor, field = self.cursor, self._rates[self.cursor.rate].source
@@ -105,8 +110,13 @@ class BirthDeath(Engine):
 
 
 @inline
-def _pick(stream: Stream, own: Any) -> int:
-    return own.start + min(int(uniform(stream) * own.count), own.count - 1)
+def _pick(state: State, own: Any) -> int:
+    """A random individual. The pick that is drawn in its stead will most likely fall in the same population."""
+    place, later = state.next_pick, uniform(state.stream)
+    share, state.picks[place], state.next_pick = state.picks[place], later, (place + 1) % AHEAD
+    for d in range(len(state.traits)):
+        prefetch(state.traits[d], own.start + int(later * own.count))  # type: ignore[call-arg]
+    return own.start + min(int(share * own.count), own.count - 1)
 
 
 @kernel
@@ -166,6 +176,8 @@ def _survey(plan: Plan, cursor: Cursor, state: State, channels: Channels) -> Non
                 state.traits[d][own.start : own.start + own.count]
             )
     open_stream(state.stream, plan.seed, plan.first_replicate + cursor.replicate, state.surveys, 0, EVENTS)
+    fill_uniform(state.stream, state.picks)
+    state.next_pick = 0
     state.surveys, state.age, state.window_end, state.due = state.surveys + 1, 0, -math.inf, math.nan
 
 
@@ -220,7 +232,7 @@ def _competes(state: State, g: int, individual: int) -> bool:
     for j in range(populations.size):
         left -= state.strength[g, j] * populations[j].count
         if left < 0:
-            rival, exponent = _pick(stream, populations[j]), 0.0
+            rival, exponent = _pick(state, populations[j]), 0.0
             for d in range(state.widths.shape[1]):
                 distance = traits[d, individual] - traits[d, rival]
                 exponent += distance * distance / (state.widths[g, d] + state.widths[j, d])
@@ -238,7 +250,7 @@ def _propose(cursor: Cursor, state: State, channels: Channels, origin: Origins, 
     if left >= 0:  # by rounding
         return p.RUNNING
     kind, source, target, limit = table[c].kind, table[c].source, table[c].target, table[c].bound
-    individual = _pick(stream, state.populations[source]) if kind < e.ARRIVAL else 0
+    individual = _pick(state, state.populations[source]) if kind < e.ARRIVAL else 0
     if kind == e.CROWDING:
         if _competes(state, source, individual):
             _remove(state, source, individual)

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from ibm.engines import protocol as p
 from ibm.engines.dispersal import disperse
-from ibm.engines.populations import Origins, draw_from, origins, roots, sample, summarise
+from ibm.engines.populations import BLOCK_TYPE, Origins, draw_from, origins, roots, sample, summarise
 from ibm.engines.protocol import Cursor, Engine, Output, Plan
 from ibm.model.community import LARGEST, Community
 from ibm.model.errors import EcolimitError, brood_variance_too_small, undefined_rate
@@ -37,11 +37,6 @@ SHARED_FROM = 64  # blocks
 _FLOATS = ("brood_variance", "crowding")
 _WHOLES = ("program", "program_end", "start", "count", "block", "block_end")
 _SPECIES = np.dtype([(name, "f8") for name in _FLOATS] + [(name, "i8") for name in _WHOLES])
-_BLOCK = np.dtype(
-    moments.BLOCK_FIELDS
-    + [(name, "i8") for name in ("species", "start", "born", "first_born", "status")]
-    + [(name, "f8") for name in ("low", "high", "value", "trait")]
-)
 
 
 class State(Bundle):
@@ -93,7 +88,7 @@ class Generations(Engine):
             rescale=run.rescale,
             values=np.empty((2, len(community.traits), 0)),
             broods=np.empty(0, np.int32),
-            blocks=np.zeros(species.size, _BLOCK),
+            blocks=np.zeros(species.size, BLOCK_TYPE),
         )
         self._origins = origins([population.founders for population in community.populations], weight(run))
         self._field = new_field(community, weight(run), community.trait_kernel)
@@ -122,7 +117,7 @@ class Generations(Engine):
             return
         room = int(1.25 * self.cursor.needed) + 4 * BLOCK
         values, broods = np.empty((*state.values.shape[:2], room)), np.empty(room, np.int32)
-        blocks = np.zeros(room // BLOCK + state.species.size, _BLOCK)
+        blocks = np.zeros(room // BLOCK + state.species.size, BLOCK_TYPE)
         values[side, :, :count], broods[:count] = state.values[side, :, :count], state.broods[:count]
         blocks[: state.blocks.size] = state.blocks
         state.values, state.broods, state.blocks = values, broods, blocks

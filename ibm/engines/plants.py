@@ -40,6 +40,7 @@ from ibm.numerics.samplers import binomial, fill_normal, gamma, poisson, rounded
 from ibm.numerics.streams import Stream, new_stream, open_stream
 
 FOUND, GROW = range(2)
+YEARS_PER_STREAM = 32  # opening one costs as much as a draw; only a year with a trait field is ever begun again
 _COUNTS = np.dtype([(name, "f8") for name in ("seeds", "germinants", "next")] + [("start", "i8")])
 _CROWDING, _FECUNDITY, _SENSITIVITY, _SCORES = range(4)  # rows of `columns`; drawn strengths take one each
 
@@ -268,7 +269,8 @@ def _run(plan: Plan, output: Output, cursor: Cursor, tables: Tables, state: Stat
             cursor.record += 1
         if p.is_over(plan, output, cursor, total, invaders):
             continue
-        open_stream(state.stream, plan.seed, replicate, cursor.step, 0, GROW)
+        if field.spacing != 0 or cursor.step % YEARS_PER_STREAM == 0 or cursor.step == plan.arrival:
+            open_stream(state.stream, plan.seed, replicate, cursor.step, 0, GROW)
         status = _year(cursor, tables, state, field, p.clock(plan, cursor.step))
         if status != p.RUNNING:
             return status

@@ -17,6 +17,11 @@ from ibm.numerics.samplers import add_correlated
 from ibm.numerics.streams import Stream, uniform
 
 SUMMARIES = 5  # count, mean, variance, skewness and excess kurtosis; with several traits, all moments follow
+BLOCK_TYPE = np.dtype(
+    moments.BLOCK_FIELDS
+    + [(name, "i8") for name in ("species", "start", "born", "first_born", "status")]
+    + [(name, "f8") for name in ("low", "high", "value", "trait")]
+)
 
 
 class Origins(Bundle):

@@ -2,6 +2,7 @@
 
 jit          how functions are compiled and cached
 bundle       named arrays and numbers, passed as one pointer
+memory       prefetching
 streams      keyed random streams
 samplers     normal, gamma, Poisson and binomial draws
 broods       negative binomial and Poisson broods, a block at a time

@@ -8,7 +8,7 @@ import ecolimit as el
 from ibm.model.resolve import resolve
 from meanfield.mutation import mutation_factors
 from meanfield.tendencies import Tendencies, start_of
-from tests.support import birth_death, everything, final, generations, has_mean, moves, same_distribution, species
+from tests.support import MISS, birth_death, everything, final, generations, has_mean, moves, species
 
 
 @pytest.mark.parametrize("traits", [1, 2])
@@ -93,16 +93,48 @@ def test_no_variance_is_classical_competition():
     assert final(el.solve(model, "no-variance"))[0] == pytest.approx(np.c_[expected, [-1, 0.5], [0, 0]])
 
 
-@pytest.mark.parametrize("traits", [1, 2])
-def test_the_moment_sde_scatters_as_structured_individuals_do(traits):
-    def scatter(result):
-        ends = np.c_[final(result)[..., :2].reshape(-1, 4), result.level.values[:, -1]]
-        return ends - ends.mean(axis=0)
+def same_spread(first, second):
+    """Welch's test on squared deviations."""
+    squares = [(each - each.mean(axis=0)).reshape(len(each), -1) ** 2 for each in (first, second)]
+    return stats.ttest_ind(*squares, equal_var=False).pvalue.min() > MISS / squares[0].shape[1]
 
-    model = everything(traits=traits, time=0.5, size=40, replicates=1500)
-    individuals = scatter(el.simulate(model)) ** 2
-    assert same_distribution(scatter(el.solve(model, "moment-sde")) ** 2, individuals)
-    assert not same_distribution(scatter(el.solve(model, "moment-sde", size=25)) ** 2, individuals)
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"birth": 1, "death": 0.8, "transitions": moves(0.5, 0.2)},
+        {
+            "birth": {"b": "food"},
+            "born_into": "a",
+            "death": 0.3,
+            "transitions": moves(0.6),
+            "uptake": {"food": "food / 4"},
+        },
+    ],
+)
+def test_the_moment_sde_scatters_as_structured_individuals_do(keys):
+    """The founders are given, because the limit leaves out the chance in drawing them."""
+    founders = {"abundance": 1, "values": stats.norm.ppf((np.arange(400) + 0.5) / 400) / 2}
+    model = birth_death(species(**keys) | {"initial": founders}, time=2, size=400, replicates=3000)
+    model = model._with(classes=["a", "b"], resources=[{"name": "food", "initial": 1, "supply": "1.5 - food"}])
+
+    def ends(result):
+        return np.c_[final(result).reshape(3000, -1), result.level.values[:, -1]]
+
+    individuals = ends(el.simulate(model))
+    assert same_spread(ends(el.solve(model, "moment-sde")), individuals)
+    assert not same_spread(ends(el.solve(model, "moment-sde", size=300)), individuals)
+
+
+def test_drift_in_two_traits_scatters_their_covariance():
+    def ends(result):
+        return final(result)[:, 0] - final(result.isel(time=[0]))[:, 0]
+
+    member = species(abundance=1, variance=[[0.5, 0.3], [0.3, 0.4]], mutation=0, birth=1, death=1)
+    model = birth_death(member, time=2, size=500, replicates=3000)._with(traits=["z", "u"])
+    individuals = ends(el.simulate(model))
+    assert same_spread(ends(el.solve(model, "moment-sde")), individuals)
+    assert not same_spread(ends(el.solve(model, "moment-sde", size=380)), individuals)
 
 
 def test_the_moment_sde_survives_a_handful_of_individuals():

@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
+from ibm.engines.populations import BLOCK_TYPE
 from ibm.model.formula import parse
 from ibm.numerics import BLOCK, moments
 from ibm.numerics.exponential import exponentiate
@@ -87,6 +88,6 @@ def _summarise(values, blocks, out):
 
 def test_moments_survive_a_mean_far_from_zero():
     values, found = 1e8 + np.random.default_rng(0).gamma(2, size=5000), np.empty(4)
-    _summarise(values, np.zeros(10, moments.BLOCK_FIELDS), found)
+    _summarise(values, np.zeros(10, BLOCK_TYPE), found)
     near = values - 1e8
     np.testing.assert_allclose(found, [values.mean(), near.var(), stats.skew(near), stats.kurtosis(near)], rtol=1e-10)
