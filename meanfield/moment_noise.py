@@ -75,7 +75,7 @@ class _Stepper:
         )
         amount = np.where(self._inner, expected, drawn)
         wander, scatter = self._drifted(covariance, covariance, ~self._inner / np.maximum(amount * size, 1e-3))
-        first, second, source = 0.0, 0.0, now.covariance[..., own.flow_sources, :, :]
+        first, second, source = np.zeros(tilt.shape), np.zeros(covariance.shape), now.covariance[..., own.flow_sources, :, :]
         for sign, part, centre, spread in ((1, amount, tilt + wander, scatter), (-1, expected, tilt, covariance)):
             weight = sign * (part / np.maximum(held, 1 / size))[..., None]
             first, second = (
