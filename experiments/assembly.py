@@ -42,8 +42,8 @@ def draw_individuals(
     run = el.simulate(
         scenario,
         parameters=parameters,
-        time=20 if quick else 3000,
-        size=500 if quick else 20_000,
+        time=20 if quick else 1500,
+        size=500 if quick else 10_000,
         replicates=1,
         record_every=100,
     )
@@ -123,8 +123,8 @@ def mutation_variances(quick: bool) -> Drawn:
 
 def draw_densities(axes: list[Any], scenario: str, parameters: dict[str, float], quick: bool) -> pd.DataFrame:
     """Individuals, the density and the assembled species, with a panel for each class."""
-    settings = {"parameters": parameters, "time": 20 if quick else 3000, "record_every": 100, "snapshots": 1}
-    run = el.simulate(scenario, **settings, size=500 if quick else 20_000, replicates=2)
+    settings = {"parameters": parameters, "time": 20 if quick else 1500, "record_every": 100, "snapshots": 1}
+    run = el.simulate(scenario, **settings, size=500 if quick else 10_000, replicates=2)
     density, table = el.solve(scenario, "density", **settings), assembled(scenario, "moments", parameters)
     for each, place in zip(axes, run["class"].values if "class" in run.dims else [""], strict=True):
         where, own = {"class": place} if place else {}, table[table["class"] == place] if place else table

@@ -148,7 +148,7 @@ class Assembly:
         ]
         self.note("search", invaders=rows)
         yield from (functools.partial(self.introduce, each) for each in growing)
-        if not all(each.settled for each in found):
+        if not all(each.settled or each.growth < -LEAST_GROWTH for each in found):  # a drifter that declines is none
             yield None
 
     def branch(self, k: int, direction: Array) -> None:

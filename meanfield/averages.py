@@ -6,6 +6,7 @@ A formula of several traits takes Gauss-Hermite nodes, refined likewise; only ki
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -14,7 +15,7 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 from numpy.polynomial.legendre import leggauss
 
-from ibm.model.community import Rate
+from ibm.model.community import Community, Rate
 from ibm.model.distributions import SCORE_RANGE, normal_scores
 from ibm.model.errors import InputError
 from ibm.model.formula import Array, Node, trait_name
@@ -45,6 +46,23 @@ def breakpoints(formula: Node, low: float, high: float, t: float) -> Array:
     found = [_roots(s, *ends, t if "t" in s.names else 0.0) for s in formula.switches if s.names - {"t"} == {"z"}]
     roots = np.unique(np.concatenate([np.zeros(0), *found]))
     return roots[(roots > low) & (roots < high)]
+
+
+def time_breaks(community: Community, end: float) -> Array:
+    """When any rate jumps or has a kink, so that no solver steps over a brief change."""
+    rates = [rate for own in community.populations for rate in own.rates] + [own.rate for own in community.resources]
+    switches = {
+        each for rate in rates if "t" in rate.formula.names for each in rate.formula.switches if each.names == {"t"}
+    }
+    found = np.unique(
+        np.concatenate([np.zeros(0), *(_roots(each.renamed({"t": "z"}), 0.0, end, 0.0) for each in switches)])
+    )
+    return found[(np.diff(found, prepend=0) > 1e-10 * end) & (found < (1 - 1e-10) * end)]
+
+
+def pieces(start: float, end: float, breaks: Array) -> list[tuple[float, float]]:
+    margin = 1e-10 * end
+    return list(itertools.pairwise([start, *breaks[(breaks > start + margin) & (breaks < end - margin)].tolist(), end]))
 
 
 def normal_rule(formulas: Sequence[Node], mean: Array, sd: Array, t: float, level: int) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ spde     the first of those, plus sqrt(v u) times space-time white noise (Week e
 Each is solved again on a better lattice for as long as the last one proves too short or too coarse.
 """
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -16,11 +17,12 @@ from scipy.special import exprel
 
 from ibm.model import records, schedule
 from ibm.model.community import Community
-from ibm.model.errors import RunError
+from ibm.model.errors import InputWarning, RunError
 from ibm.model.formula import Array
 from ibm.model.records import Moments
 from ibm.model.schema import Run
 from meanfield import noise
+from meanfield.averages import pieces, time_breaks
 from meanfield.lattice import MAX_NODES, Grid, Lattice
 from meanfield.matrices import diagonal
 from meanfield.moments import check_levels
@@ -151,6 +153,7 @@ def _attempt(community: Community, run: Run, grids: list[Grid], stepper: Stepper
         (np.repeat(lattice.start[:, None], replicates, axis=1), community.levels()),
         stepper(lattice, run, survey),
     )
+    breaks = np.zeros(0) if stepper is _generations else time_breaks(community, run.time)
     first = vars(lattice.moments(*held))
     rows = {name: np.full((replicates, times.size, *values.shape[1:]), np.nan) for name, values in first.items()}
 
@@ -164,7 +167,8 @@ def _attempt(community: Community, run: Run, grids: list[Grid], stepper: Stepper
     for k, time in enumerate(times):
         try:
             with np.errstate(over="ignore", invalid="ignore"):
-                held = advance(held, times[k - 1], time) if k else held
+                for piece in pieces(times[k - 1], time, breaks) if k else ():
+                    held = advance(held, *piece)
         except Outgrown as outgrown:
             return Solution(dataset(), lattice, held[0], survey, outgrown.args[0])
         except RunError as error:
@@ -230,6 +234,10 @@ def _checked(community: Community, run: Run, stepper: Stepper) -> Solution:
         )
     affordable = (solution.lattice.size / REFINED_NODES[traits] / len(community.populations)) ** (1 / traits)
     factor = max((1.25 * LATTICE_ERROR[traits] / max(error, 1e-30)) ** 0.5, 1 / 8, affordable)
+    if (left := error / 1.25 * min(factor, 1) ** 2) > 10 * LATTICE_ERROR[traits]:
+        warnings.warn(
+            f"The trait density is too intricate to resolve well: its error may be {left:.1%}.", InputWarning, 2
+        )
     return solution if factor > 0.8 else _adapted(community, run, stepper, spaced(factor))
 
 

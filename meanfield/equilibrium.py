@@ -71,10 +71,11 @@ def _at_end(
 
 
 def _evolving(community: Community, run: Run) -> Equilibrium:
-    for time in TIMES:
+    times = TIMES[: -1 if community.continuous else None]  # continuous time takes many more steps
+    for time in times:
         own, last = (
             Run(time=time, rescale=run.rescale, snapshots=0, record_every=1 + community.continuous * (time // 32 - 1)),
-            time == TIMES[-1],
+            time == times[-1],
         )
         try:
             solution = exact_solution(community, own) if len(community.traits) <= MAX_TRAITS else None

@@ -59,9 +59,18 @@ def invaders(dynamics: Dynamics, residents: Morphs, kind: int, points: Array) ->
     places = (points - points.min(axis=0)) / np.ptp(points, axis=0)
     neighbours = KDTree(places).query(places, 1 + 2 * dynamics.traits)[1]
     peaks = np.flatnonzero((growth >= growth[neighbours].max(axis=1)) & (growth > growth[neighbours].min(axis=1)))
-    start = rows[peaks[np.argsort(-growth[peaks])][:MAX_PEAKS]]
-    if not start.size:
-        return []
+    peaks = peaks[(growth[peaks] > 0) | np.all((places[peaks] > 0) & (places[peaks] < 1), axis=1)]  # not the box's own
+    found: list[Invader] = []
+    for each in (
+        _at_rest(dynamics, residents, kind, rows[peaks[np.argsort(-growth[peaks])][:MAX_PEAKS]]) if peaks.size else ()
+    ):
+        if not any(np.allclose(each.row, other.row, 0, 1e-3 * dynamics.scales(each.row[None])[0]) for other in found):
+            found.append(each)
+    return found
+
+
+def _at_rest(dynamics: Dynamics, residents: Morphs, kind: int, start: Array) -> list[Invader]:
+    """All at once; or one by one, if any comes to no rest."""
 
     def change(vectors: Array) -> Array:
         return dynamics.invading(residents, kind, vectors.reshape(-1, start.shape[1]))[0].reshape(vectors.shape)
@@ -74,8 +83,7 @@ def invaders(dynamics: Dynamics, residents: Morphs, kind: int, points: Array) ->
         vector, ending = come_to_rest(change, ends.ravel(), scales, dynamics.least_rate, lambda *_: False)
         ends = vector.reshape(start.shape)
         refined = dynamics.refine((*residents.kinds, kind), *dynamics.beside(residents, ends))
-    found: list[Invader] = []
-    for row, rate in zip(ends, dynamics.invading(residents, kind, ends)[1], strict=True):
-        if not any(np.allclose(row, other.row, 0, 1e-3 * dynamics.scales(row[None])[0]) for other in found):
-            found.append(Invader(kind, row, float(rate), ending == "rests"))
-    return found
+    if ending != "rests" and len(start) > 1:
+        return [each for row in start for each in _at_rest(dynamics, residents, kind, row[None])]
+    rates = dynamics.invading(residents, kind, ends)[1]
+    return [Invader(kind, row, float(rate), ending == "rests") for row, rate in zip(ends, rates, strict=True)]

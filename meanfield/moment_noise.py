@@ -21,6 +21,7 @@ from ibm.model.records import Moments
 from ibm.model.schema import Run
 from meanfield import matrices as m
 from meanfield import noise
+from meanfield.averages import pieces, time_breaks
 from meanfield.moments import moment_dataset, runaway
 from meanfield.tendencies import Rates, State, Tendencies, unpacked
 
@@ -38,7 +39,17 @@ class _Stepper:
         self._leaving = (np.arange(len(own.into))[:, None] == own.flow_sources) & (own.flow_kinds == "move")
         start = community.start()
         self.now = Moments(*(np.repeat(part[None], run.replicates, axis=0) for part in (*start, community.levels())))
-        self.rates = own.rates(_logged(self.now), 0.0)
+        if community.continuous:  # here the chance in drawing founders is of the same order as the rest
+            drawn = np.array([not population.founders.values for population in community.populations])
+            drift = drawn / np.maximum(self.now.abundance * run.size, 1)
+            wander, covariance = self._drifted(self.now.covariance, self.now.covariance, drift)
+            self.now = replace(self.now, means=self.now.means + wander, covariance=covariance)
+
+    def restart(self, now: Moments, t: float) -> float:
+        """Take the rates afresh, and return the fastest."""
+        self._rated = _logged(now)
+        self.rates = self.tendencies.rates(self._rated, t)
+        return self.fastest(now)
 
     def _selected(self, now: Moments, middle: Moments, rates: Rates, dt: float) -> Moments:
         """The processes within populations, at the rates of the `middle` of the step."""
@@ -75,7 +86,11 @@ class _Stepper:
         )
         amount = np.where(self._inner, expected, drawn)
         wander, scatter = self._drifted(covariance, covariance, ~self._inner / np.maximum(amount * size, 1e-3))
-        first, second, source = np.zeros(tilt.shape), np.zeros(covariance.shape), now.covariance[..., own.flow_sources, :, :]
+        first, second, source = (
+            np.zeros(tilt.shape),
+            np.zeros(covariance.shape),
+            now.covariance[..., own.flow_sources, :, :],
+        )
         for sign, part, centre, spread in ((1, amount, tilt + wander, scatter), (-1, expected, tilt, covariance)):
             weight = sign * (part / np.maximum(held, 1 / size))[..., None]
             first, second = (
@@ -134,15 +149,15 @@ class _Stepper:
         """By the midpoint rule. The last step's rates do to reach the middle, unless flows could revive the dead."""
         rates = self.tendencies.rates(_logged(now), t) if self.tendencies.targets.size else self.rates
         middle = self._moved(now, now, rates, dt / 2, False)
-        self.rates = self.tendencies.rates(_logged(middle), t + dt / 2)
-        return self._moved(now, middle, self.rates, dt, True), self.fastest(middle)
+        speed = self.restart(middle, t + dt / 2)
+        return self._moved(now, middle, self.rates, dt, True), speed
 
     def shake(self, now: Moments, dt: float) -> Moments:
         """The noise of births and deaths within populations, at the rates of the last step."""
         rates, own, spread = self.rates, self.tendencies, now.covariance
         intensity = noise.intensity(self.community, self.run)
         if self.community.continuous:
-            events, _, second = own.local_terms(_logged(now), self._deaths @ rates.processes + rates.crowding)
+            events, _, second = own.local_terms(self._rated, self._deaths @ rates.processes + rates.crowding)
             events = np.maximum(events + own.received(rates.flows.rate * self._inner, 0), 1e-100)
             second = second + own.received(rates.flows.second * self._inner[:, None, None], 2)
             intensity, spread = events / self.run.size, spread + second / events[..., None, None]
@@ -156,13 +171,15 @@ class _Stepper:
 
 def solve_moment_sde(community: Community, run: Run) -> xr.Dataset:
     times, stepper = schedule.record_times(run, run.replicates * len(community.populations)), _Stepper(community, run)
-    now, speed, names = stepper.now, stepper.fastest(stepper.now), ("abundance", "means", "covariance", "levels")
+    now, speed, names = stepper.now, stepper.restart(stepper.now, 0.0), ("abundance", "means", "covariance", "levels")
+    breaks = time_breaks(community, run.time)
     kept = {name: np.full((run.replicates, times.size, *getattr(now, name).shape[1:]), np.nan) for name in names}
     for k, time in enumerate(times):
         try:
             with np.errstate(over="ignore", invalid="ignore"):
-                if k:
-                    now, speed = noise.alternate(now, times[k - 1], time, stepper.flow, stepper.shake, speed)
+                for start, end in pieces(times[k - 1], time, breaks) if k else ():
+                    speed = stepper.restart(now, start + 1e-9 * (end - start)) if breaks.size else speed
+                    now, speed = noise.alternate(now, start, end, stepper.flow, stepper.shake, speed)
         except RunError:
             raise runaway(time, moment_dataset(community, run, times, Moments(**kept))) from None
         stepper.tendencies.refine(State(*(part[:8] for part in _logged(now))), time)

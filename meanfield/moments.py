@@ -1,5 +1,6 @@
 """The limits `moments` and `no-variance`: the moment equations without noise."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -13,10 +14,11 @@ from ibm.model.formula import Array
 from ibm.model.records import Moments
 from ibm.model.schema import Run
 from meanfield import matrices
+from meanfield.averages import pieces, time_breaks
 from meanfield.profiles import normal_profile, with_profiles
 from meanfield.tendencies import LOG_LARGEST, State, Tendencies, start_of
 
-LOG_EMPTY = -230.0  # where a class starts that has no founders, and will be filled
+LOG_EMPTY = -230.0  # where a population without founders waits until something leads to it
 
 
 class Packing:
@@ -79,12 +81,17 @@ def check_levels(community: Community, levels: Array) -> None:
         )
 
 
-def reached(community: Community) -> np.ndarray:
-    """The populations that have founders or immigrants, or that births or moves lead to from those."""
-    present = np.array([own.founders.abundance > 0 or bool(own.immigration) for own in community.populations])
-    for _ in community.classes[1:]:
-        for process in community.processes:
-            if process.kind in ("birth", "move"):
+def _reached(community: Community, present: np.ndarray, begin: float, end: float) -> np.ndarray:
+    """The populations that are present, or that immigration, births or moves lead to between two times."""
+    present = present.copy()
+    for held in (
+        [community.at_time(begin + share * (end - begin)) for share in (0.318, 0.707)]
+        if community.changes_in_time
+        else [community]
+    ):
+        present |= [bool(own.immigration) for own in held.populations]
+        for _ in community.classes[1:]:
+            for process in (each for each in held.processes if each.kind in ("birth", "move")):
                 present[process.target] |= present[process.source]
     return present
 
@@ -92,14 +99,12 @@ def reached(community: Community) -> np.ndarray:
 def _integrate(tendencies: Tendencies, run: Run, times: Array) -> tuple[State, float | None]:
     """States by time, and the time at which they ran away, if they did. Log abundance stays accurate near zero."""
     community, start = tendencies.community, start_of(tendencies.community)
-    present, packing = reached(community), Packing(len(community.populations), len(community.traits))
-    start = start._replace(
-        log_abundance=np.where(present & (community.start()[0] == 0), LOG_EMPTY, start.log_abundance)
-    )
+    present, packing = community.start()[0] > 0, Packing(len(community.populations), len(community.traits))
+    start = start._replace(log_abundance=np.where(present, start.log_abundance, LOG_EMPTY))
     first = packing.vector(start)
-    moving = np.r_[np.repeat(present, packing.width), np.ones(start.levels.size)]
 
-    def derivative(t: float, vector: Array) -> Array:
+    def derivative(begin: float, end: float, moving: Array, elapsed: float, vector: Array) -> Array:
+        t = min(max(begin + elapsed, begin + 1e-13 * run.time), end - 1e-13 * run.time)  # on this side of any jump
         return packing.vector(tendencies(packing.state(np.clip(np.nan_to_num(vector), -1e60, 1e60)), t)) * moving
 
     gained, pools = community.each("mutation"), [own.pool or own.founders for own in community.populations]
@@ -113,17 +118,23 @@ def _integrate(tendencies: Tendencies, run: Run, times: Array) -> tuple[State, f
     widest = 1e6 * max(1, float((start.covariance + gained * run.time + tendencies.environment).max()))
     longest = run.record_every if community.changes_in_time else np.inf
     method = LSODA if first.size <= 90 or community.structured else DOP853  # LSODA needs a dense Jacobian
-    solver = method(derivative, 0, first, run.time, rtol=1e-10, atol=floor, max_step=longest)
-    vectors, done, steps = np.full((times.size, first.size), np.nan), 1, 0
+    vectors, done, vector = np.full((times.size, first.size), np.nan), 1, first
     vectors[0] = first
-    with np.errstate(all="ignore"):
-        while solver.status == "running" and steps < 100_000:
+    for begin, end in pieces(0.0, run.time, time_breaks(community, run.time)):
+        present = _reached(community, present, begin, end)
+        moving = np.r_[np.repeat(present, packing.width), np.ones(start.levels.size)]
+        change, steps = functools.partial(derivative, begin, end, moving), 0
+        solver = method(change, 0, vector, end - begin, rtol=1e-10, atol=floor, max_step=longest)
+        while solver.status == "running":
             state, steps = packing.state(solver.y), steps + 1
-            if not (state.log_abundance.max() < LOG_LARGEST and state.covariance.max() < widest) or solver.step():
-                break
-            if (passed := int(np.searchsorted(times, solver.t, side="right"))) > done:
-                vectors[done:passed], done, steps = solver.dense_output()(times[done:passed]).T, passed, 0
-    return packing.state(vectors), solver.t if done < times.size else None
+            with np.errstate(all="ignore"):
+                bounded = state.log_abundance.max() < LOG_LARGEST and state.covariance.max() < widest
+                if not bounded or steps > 100_000 or solver.step():
+                    return packing.state(vectors), begin + solver.t
+            if (passed := int(np.searchsorted(times - begin, solver.t, side="right"))) > done:
+                vectors[done:passed], done, steps = solver.dense_output()(times[done:passed] - begin).T, passed, 0
+        vector = solver.y
+    return packing.state(vectors), None
 
 
 def solve_moments(community: Community, run: Run) -> xr.Dataset:
@@ -136,7 +147,9 @@ def solve_moments(community: Community, run: Run) -> xr.Dataset:
         checked = np.unique(np.linspace(0, solved - 1, 12).astype(int))
         refined = any([tendencies.refine(State(*(part[k] for part in states)), float(times[k])) for k in checked])
     check_levels(community, states.levels)
-    abundance = np.exp(np.minimum(states.log_abundance, LOG_LARGEST)) * reached(community)
+    abundance = np.exp(np.minimum(states.log_abundance, LOG_LARGEST)) * ~np.isclose(
+        states.log_abundance, LOG_EMPTY, 0, 1e-9
+    )
     abundance[0], traits = community.start()[0], np.arange(len(community.traits))
     states.covariance[..., traits, traits] = np.maximum(matrices.diagonal(states.covariance), 0)
     moments = Moments(abundance[None], states.means[None], states.covariance[None], np.maximum(states.levels[None], 0))

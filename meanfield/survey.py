@@ -14,6 +14,7 @@ from meanfield.lattice import Axis, Grid, Lattice
 PILED_SHARE = 1e-4  # of a species on the edge of its grid, from which a solution is not worth finishing
 # By the number of traits:
 EDGE_SHARE = {1: 1e-11, 2: 1e-7}
+FINEST = {1: 1e-4, 2: 1e-2}  # the smallest share of its widest variance that a species is resolved to
 REACH = {1: 9, 2: 7}  # SDs
 NODES_PER_SD = {1: (3, 16), 2: (1.3, 3)}  # for a smooth distribution, and where mutation or a jump in a rate shapes it
 
@@ -22,10 +23,16 @@ class Outgrown(Exception):
     """A species has reached the end of its grid, at the time given."""
 
 
+def _from_atoms(community: Community, s: int) -> np.ndarray:
+    """For each trait, whether some founders or immigrants share one value of it."""
+    return np.array([(np.diag(each.covariance) == 0) | bool(each.values) for each in community.origins(s)]).any(axis=0)
+
+
 def _needed_spacing(community: Community, s: int, trait: int, variance: float, duration: float) -> float:
     own = community.classes_of(s)
     mutation, (fewest, most) = max(each.mutation[trait, trait] for each in own), NODES_PER_SD[len(community.traits)]
     rough = any(rate.formula.switches and not each.environment.any() for each in own for rate in each.rates)
+    variance = max(variance, mutation * community.continuous * _from_atoms(community, s)[trait])
     sd = math.sqrt(variance)
     spacing = sd / min(max(most * math.sqrt(max(mutation * duration / variance, rough)), fewest), most)
     # A mutation of one birth that spans a cell is sampled all but exactly.
@@ -69,7 +76,9 @@ class Survey:
         self.last_step = 1.0  # of a solver that adapts it
         self._spacing = np.array([[axis.spacing for axis in grid] for grid in lattice.grids])
         origins = [community.origins(s) for s in range(shape[0])]
-        self._measured = np.array([[any(each.values for each in own)] for own in origins])
+        self._spiky = np.array([[any(each.values for each in own)] for own in origins])
+        if community.continuous:  # where those who never mutated live on, as a spike that needs no finer nodes
+            self._spiky = np.array([_from_atoms(community, s) for s in range(shape[0])])
         self._from_a_point = np.array(
             [np.any([np.diag(each.covariance) == 0 for each in own], axis=0) for own in origins]
         )
@@ -101,10 +110,12 @@ class Survey:
         steps = np.hstack([self._by_species((roots[ahead] - roots) ** 2) for ahead in self._next])
         variance = np.fmax.reduce(variances.reshape(len(total), self._classes, -1), axis=1)
         with np.errstate(all="ignore"):
-            local = np.where(self._measured, variance, total * self._spacing**2 / (4 * steps))
+            local = np.where(self._spiky, variance, total * self._spacing**2 / (4 * steps))
         self._widest = np.fmax(self._widest, variance)
         watched = (total > 1e-250) & ~(self._from_a_point & (t < self.duration / 20))
-        self.narrowest = np.where(watched, np.fmin(self.narrowest, np.fmax(local, 1e-4 * self._widest)), self.narrowest)
+        self.narrowest = np.where(
+            watched, np.fmin(self.narrowest, np.fmax(local, FINEST[len(self._next)] * self._widest)), self.narrowest
+        )
 
     def _better(self, axis: Axis, s: int, trait: int) -> Axis:
         below, above = (self.edges[s, trait] > self._edge_share) * 0.6 * (axis.below + axis.above)

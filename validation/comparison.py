@@ -36,8 +36,11 @@ class Gaps:
 
     @property
     def worst(self) -> tuple[int, ...]:
-        """Where the band lies farthest outside the tolerance, or else where the gap is largest."""
-        size = np.maximum(self.low, -self.high) if self.verdict == DIFFERS else np.abs(self.gap)
+        """Where the band lies farthest outside the tolerance, or reaches farthest; else where the gap is largest."""
+        verdict, reach = self.verdict, np.maximum(-self.low, self.high)
+        size = np.maximum(self.low, -self.high) if verdict == DIFFERS else np.abs(self.gap)
+        if verdict == INCONCLUSIVE and np.any(np.isfinite(reach) & (reach > self.tolerance)):
+            size = np.where(np.isfinite(reach), reach, np.nan)
         return tuple(map(int, np.unravel_index(np.argmax(np.nan_to_num(size, nan=-np.inf)), size.shape)))
 
     def replicates_needed(self, replicates: int) -> int | None:

@@ -26,7 +26,7 @@ from validation.study import Study, listed, stage
 
 BATCH = 2**18  # runs
 RUNS = (200, 10_000)  # the range of their number, where the user leaves it to the cost
-RUNS_WORK = 4e9  # individuals and steps
+RUNS_WORK = 2e9  # individuals and steps
 FIRST_BATCH = 1000  # of a study that runs to a precision
 FINEST_PRECISION = 2e-4
 KEPT_ARRIVALS = 100_000
@@ -185,7 +185,7 @@ class Experiment:
         tally, precision = Tally(), self.protocol.precision
         crowd = (self.residents.abundance.sum() if self.residents else 0) / self.weight
         cost = ensemble.cost_per_time(self.community, self.run, crowd) * (self.arrival.burn_in / self.per_unit + 10)
-        cost += ensemble.cost_per_time(self.community, self.run, self.arrival.threshold)
+        cost += 5 * ensemble.cost_per_time(self.community, self.run, self.arrival.threshold)
         affordable = int(np.clip(float(f"{RUNS_WORK / cost:.0e}"), *RUNS))
         target = min(FIRST_BATCH, affordable) if precision else self.protocol.replicates or affordable
         while tally.started < target:
@@ -236,9 +236,7 @@ class Experiment:
         arrival = Arrival(self.arrival.burn_in) if bounded else self.arrival
         crowd = self.joint.abundance.sum() / self.weight if bounded else arrival.threshold
         cost = (steps + arrival.burn_in) / self.per_unit * ensemble.cost_per_time(self.community, self.run, crowd)
-        count = int(
-            min(tally.started, FOLLOWED, max(100, FOLLOWING_WORK / cost), 2e4 / len(self.community.populations))
-        )
+        count = int(min(tally.started, FOLLOWED, max(40, FOLLOWING_WORK / cost), 2e4 / len(self.community.populations)))
         timing = {"time": steps / self.per_unit, "record_every": every / self.per_unit, "replicates": count}
         data = ensemble.simulate(self.community, self.run.model_copy(update=timing), execution, arrival)
         kept = self._has_residents(data.abundance.values[:, 0])

@@ -14,9 +14,8 @@ def draw(result: Result) -> Figure:
     for each, name in zip(axes[0], AXIS_NAMES, strict=True):
         own = values.sel(observable=name).transpose("process", "term", "time")
         each.axhline(0, color=GREY, lw=0.5)
-        for process, term in np.argwhere(
-            np.abs(np.nan_to_num(own.values)).max(axis=-1) > 1e-12 * abs(own).max().item()
-        ):
+        sizes = np.abs(np.nan_to_num(own.values)).max(axis=-1)
+        for process, term in np.argwhere(sizes > 1e-12 * sizes.max(initial=0)):
             line = each.plot(
                 own.time, own[process, term], color=colour(process), ls=DASHES[(0, 0, 1, 0, 1, 2, 3, 3)[term]]
             )[0]
@@ -26,5 +25,6 @@ def draw(result: Result) -> Figure:
         label(" in ".join(values[axis].item() for axis in ("species", "class") if axis in values.coords), 70),
         fontsize=10,
     )
-    legend(figure, entries)
+    if entries:
+        legend(figure, entries)
     return figure

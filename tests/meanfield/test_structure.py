@@ -62,6 +62,13 @@ def test_immigrants_fill_an_empty_habitat(limit):
     )
 
 
+@pytest.mark.parametrize("limit", ["moments", "density", "moment-sde"])
+def test_a_brief_pulse_of_immigrants_is_not_stepped_over(limit):
+    member = species(abundance=0, birth=0, death=0.5, immigration={"rate": "1e6 * (1.2 < t < 1.200002)", "mean": 3})
+    found = final(el.solve(birth_death(member, time=2, size=1e12, replicates=1), limit))[0, 0]
+    assert found == pytest.approx([2 * np.exp(-0.4), 3, 0], rel=1e-4, abs=1e-9)
+
+
 def test_a_sharp_chance_of_establishing_selects_among_newborns():
     community = resolve(birth_death(species(abundance=1, variance=0.2, mutation=0.05, birth=2, establishment="z > 0")))
     change, newborn = Tendencies(community)(start_of(community), 0), stats.halfnorm(0, 0.5)
@@ -113,9 +120,7 @@ def same_spread(first, second):
     ],
 )
 def test_the_moment_sde_scatters_as_structured_individuals_do(keys):
-    """The founders are given, because the limit leaves out the chance in drawing them."""
-    founders = {"abundance": 1, "values": stats.norm.ppf((np.arange(400) + 0.5) / 400) / 2}
-    model = birth_death(species(**keys) | {"initial": founders}, time=2, size=400, replicates=3000)
+    model = birth_death(species(abundance=1, **keys), time=2, size=400, replicates=3000)
     model = model._with(classes=["a", "b"], resources=[{"name": "food", "initial": 1, "supply": "1.5 - food"}])
 
     def ends(result):
@@ -128,7 +133,7 @@ def test_the_moment_sde_scatters_as_structured_individuals_do(keys):
 
 def test_drift_in_two_traits_scatters_their_covariance():
     def ends(result):
-        return final(result)[:, 0] - final(result.isel(time=[0]))[:, 0]
+        return final(result)[:, 0]
 
     member = species(abundance=1, variance=[[0.5, 0.3], [0.3, 0.4]], mutation=0, birth=1, death=1)
     model = birth_death(member, time=2, size=500, replicates=3000)._with(traits=["z", "u"])
@@ -143,6 +148,18 @@ def test_the_moment_sde_survives_a_handful_of_individuals():
     assert 0 < (result.abundance[:, -1] == 0).sum() < 200
     assert np.all(result.class_variance.values[alive] >= -1e-12)
     assert np.isfinite(result.class_mean.values[alive]).all()
+
+
+@pytest.mark.parametrize("limit", ["moments", "moment-sde"])
+def test_a_class_stays_empty_until_its_way_in_opens(limit):
+    member = species("s", {"a": 50}, birth=1, death="z**2", transitions=moves("t > 1"))
+    model = birth_death(member, competition={"strength": 0.01}, time=3, size=3, replicates=200)._with(
+        classes=["a", "b"]
+    )
+    late = el.solve(model, limit).sel({"class": "b"})
+    assert not late.class_abundance.sel(time=[0, 1]).any()
+    assert (late.class_abundance.sel(time=3) > 10).all()
+    assert (abs(late.class_mean.sel(time=3)) < 1).all()
 
 
 def test_uptake_that_outlasts_its_resource_is_refused():
