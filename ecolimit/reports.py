@@ -26,7 +26,7 @@ def _share(value: float | None, sign: str = "") -> str:
 
 
 def _number(value: float | None, digits: int = 4) -> str:
-    return "-" if value is None else f"{value:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.{digits}g}"
+    return "-" if value is None else f"{value:,.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:.{digits}g}"
 
 
 def _range(found: Found, show: Callable[[Any], str], low: str = "low", high: str = "high") -> str:
@@ -116,6 +116,13 @@ def _validate(result: Result, found: Found) -> Iterator[Section]:
         "uncertainty of the gap and of its first part."
     )
     yield Section("Where the gap comes from", [split], rows)
+    rows, compared = [["Of", "Observable", "Individuals", *limits]], result.scale.notnull().any(["limit", "time"])
+    for name, own in list(found["final"].items())[:12]:
+        for key in (key for key in own if compared.sel(species=name, observable=key)):
+            rows.append(
+                [name, key, _number(own[key], 7), *(_number(each["final"][name][key], 7) for each in limits.values())]
+            )
+    yield Section(f"At t = {result.time.values[-1]:g}", [], rows)
     if "histogram" in result:
         yield Section("Trait distributions", _shape(found["gaussianity"]), figure="validation.histograms")
     if found["clusters"]:

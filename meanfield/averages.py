@@ -57,6 +57,7 @@ def time_breaks(community: Community, end: float) -> Array:
     found = np.unique(
         np.concatenate([np.zeros(0), *(_roots(each.renamed({"t": "z"}), 0.0, end, 0.0) for each in switches)])
     )
+    found = np.array([float(f"{time:.12g}") for time in found])  # so that one at a recorded time is exactly there
     return found[(np.diff(found, prepend=0) > 1e-10 * end) & (found < (1 - 1e-10) * end)]
 
 

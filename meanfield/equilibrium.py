@@ -70,7 +70,7 @@ def _at_end(
     return Equilibrium(community.founded_by(founders, series.levels[0, -1]), steady, tuple(lattice.grids), masses)
 
 
-def _evolving(community: Community, run: Run) -> Equilibrium:
+def _evolving(community: Community, run: Run, most_traits: int) -> Equilibrium:
     times = TIMES[: -1 if community.continuous else None]  # continuous time takes many more steps
     for time in times:
         own, last = (
@@ -78,7 +78,7 @@ def _evolving(community: Community, run: Run) -> Equilibrium:
             time == times[-1],
         )
         try:
-            solution = exact_solution(community, own) if len(community.traits) <= MAX_TRAITS else None
+            solution = exact_solution(community, own) if len(community.traits) <= most_traits else None
             series = records.recorded(community, solution.data if solution else solve_moments(community, own))
         except RunError:
             break
@@ -96,11 +96,11 @@ def _evolving(community: Community, run: Run) -> Equilibrium:
     return _with_abundance(community, np.full(len(community.populations), np.inf), False)
 
 
-def settle(community: Community, run: Run) -> Equilibrium:
-    """The state that the limit reaches from the community's founders."""
+def settle(community: Community, run: Run, rough: bool = False) -> Equilibrium:
+    """The state that the limit reaches from the community's founders. If `rough`, two traits are taken to be normal."""
     community = community.at_time(0.0)
     if community.inherits:
-        return _evolving(community, run)
+        return _evolving(community, run, 1 if rough else MAX_TRAITS)
     return _with_abundance(community, *plant_equilibrium(Year(community), community.start()[0], community.structured))
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import bicgstab, spsolve
 
 from ibm.model.community import Community
 from ibm.model.formula import Array
@@ -37,12 +37,24 @@ class Prediction:
         return 1 - (1 - self.chance) ** founders
 
 
+def _solution(matrix: sparse.csr_array, right: Array) -> Array:
+    """Iteration is tried first on large systems, whose factors fill in badly with two traits."""
+    if matrix.nnz > 100_000:
+        with np.errstate(all="ignore"):
+            found, failed = bicgstab(
+                matrix, right, rtol=1e-8, atol=1e-16, maxiter=500, M=sparse.diags_array(1 / matrix.diagonal())
+            )
+        if not failed and np.isfinite(found).all():
+            return np.asarray(found)
+    return np.asarray(spsolve(matrix.tocsc(), right))
+
+
 def _solved(equation: Equation, start: Array, classes: int) -> tuple[float, float]:
     """The chance of a founder drawn from `start`, and the leading eigenvalue of F's slope at 0 for such founders."""
     chance, lean = np.ones(start.size), 1e-13 * sparse.eye_array(start.size)
     for _ in range(200):
         value, slope = equation(chance)
-        step = spsolve(sparse.csc_array(lean - slope), value)
+        step = _solution(sparse.csr_array(lean - slope), value)
         chance = np.clip(chance + step, 0, 1)
         if np.abs(step).max() < 1e-12:
             break

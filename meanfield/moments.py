@@ -96,6 +96,15 @@ def _reached(community: Community, present: np.ndarray, begin: float, end: float
     return present
 
 
+def _primed(tendencies: Tendencies, state: State, opened: np.ndarray, t: float, instant: float) -> State:
+    """Give populations that were empty what flows into them in an instant, so that they have a log abundance."""
+    for _ in range(len(tendencies.community.classes) * bool(opened.any())):
+        flows = tendencies.rates(state, t + instant).flows
+        first = np.log(1e-25 + instant * tendencies.received(flows.rate * np.exp(flows.source.log_abundance), 0))
+        state = state._replace(log_abundance=np.where(opened, first, state.log_abundance))
+    return state
+
+
 def _integrate(tendencies: Tendencies, run: Run, times: Array) -> tuple[State, float | None]:
     """States by time, and the time at which they ran away, if they did. Log abundance stays accurate near zero."""
     community, start = tendencies.community, start_of(tendencies.community)
@@ -104,13 +113,13 @@ def _integrate(tendencies: Tendencies, run: Run, times: Array) -> tuple[State, f
     first = packing.vector(start)
 
     def derivative(begin: float, end: float, moving: Array, elapsed: float, vector: Array) -> Array:
-        t = min(max(begin + elapsed, begin + 1e-13 * run.time), end - 1e-13 * run.time)  # on this side of any jump
+        t = min(max(begin + elapsed, begin + 1e-11 * run.time), end - 1e-11 * run.time)  # on this side of any jump
         return packing.vector(tendencies(packing.state(np.clip(np.nan_to_num(vector), -1e60, 1e60)), t)) * moving
 
     gained, pools = community.each("mutation"), [own.pool or own.founders for own in community.populations]
     variance = matrices.diagonal(start.covariance + np.array([pool.covariance for pool in pools]))
     sd = np.sqrt(
-        np.maximum(variance + matrices.diagonal(gained) * times[1], 1e-100 if not tendencies.targets.size else 1e-12)
+        np.maximum(variance + matrices.diagonal(gained) * times[1], 1e-100 if not tendencies.targets.size else 1e-6)
     )
     floor = 1e-10 * packing.vector(
         State(np.ones(present.size), sd, 1e-3 * matrices.outer(sd, sd), 1e-3 * (1e-3 + start.levels))
@@ -121,7 +130,10 @@ def _integrate(tendencies: Tendencies, run: Run, times: Array) -> tuple[State, f
     vectors, done, vector = np.full((times.size, first.size), np.nan), 1, first
     vectors[0] = first
     for begin, end in pieces(0.0, run.time, time_breaks(community, run.time)):
-        present = _reached(community, present, begin, end)
+        before, present = present, _reached(community, present, begin, end)
+        vector = packing.vector(
+            _primed(tendencies, packing.state(vector), present & ~before, begin, 1e-9 * (end - begin))
+        )
         moving = np.r_[np.repeat(present, packing.width), np.ones(start.levels.size)]
         change, steps = functools.partial(derivative, begin, end, moving), 0
         solver = method(change, 0, vector, end - begin, rtol=1e-10, atol=floor, max_step=longest)

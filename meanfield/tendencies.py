@@ -23,7 +23,7 @@ from meanfield.averages import GaussianAverages
 
 PAIRS_AT_ONCE = 2**14  # replicates x populations x populations, to stay in cache
 LOG_LARGEST = 690.0
-LOG_FASTEST = math.log(1e8)  # of N_s / N_d: an empty class fills at this rate, and not at an infinite one
+LOG_FASTEST = math.log(1e12)  # of N_s / N_d, so that an all but empty class fills at a finite rate
 
 
 class State(NamedTuple):

@@ -144,7 +144,7 @@ class Experiment:
             self.notes.append(f"Left out, as they do not persist in the limit: {listed(absent)}.")
         if self.residents and not self.residents.steady:
             self.notes.append("The residents' limit does not come to rest; the prediction uses its average.")
-        self.joint = settle(self.community, self.run)
+        self.joint = settle(self.community, self.run, rough=True)
         self.threshold = protocol.threshold or self._default_threshold()
         count = math.ceil(self.threshold / self.weight * (1 - 1e-12))
         if count <= protocol.founders:
@@ -161,7 +161,7 @@ class Experiment:
             return float(self.joint.abundance[-1] / 2)
         reason = "The limit gives the invader no equilibrium above twice its founders, so the threshold is"
         if self.held.any():
-            alone = settle(self.community.only([self.held.size]), self.run).abundance[0]
+            alone = settle(self.community.only([self.held.size]), self.run, rough=True).abundance[0]
             if start < alone / 2 < math.inf:
                 self.notes.append(f"{reason} half its equilibrium without the residents.")
                 return float(alone / 2)

@@ -93,6 +93,12 @@ class _Validation:
                 )
         return rows
 
+    def final(self, values: Array) -> dict[str, dict[str, float]]:
+        return {
+            name: dict(zip(self.observables, row, strict=True))
+            for name, row in zip(self.series, values[-1], strict=True)
+        }
+
     def _advice(self, checks: dict[str, Gaps]) -> tuple[int | None, str]:
         open_checks = [gaps for gaps in checks.values() if gaps.verdict == INCONCLUSIVE]
         if self.run.replicates < MIN_REPLICATES:
@@ -136,6 +142,7 @@ class _Validation:
             "deciding_check": deciding,
             "checks": reported,
             "split": split,
+            "final": self.final(average(limit)),
             "largest": {SAMPLING: _largest(sampling)} | {k: _largest(part) for k, part in parts.items()},
         }
         if len(limit) > 1:
@@ -223,6 +230,7 @@ def validate(
             "answer": _answer(findings, tolerance) + _about_clusters(clusters),
             "clusters": clusters,
             "limits": findings,
+            "final": job.final(job.mean),
             "tolerance": tolerance,
             "replicates": run.replicates,
             "survivors": dict(zip(community.names, data.survivors.values[-1], strict=False)),

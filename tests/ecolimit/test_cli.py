@@ -55,6 +55,7 @@ def test_require_sets_the_exit_status(command):
         "map": "agrees",
         "against": "differs",
     }
+    assert report["limits"]["map"]["final"]["SACA"]["abundance"] == pytest.approx(2560.0890)
     assert el.load("v/report.json").run.size == 1000
     page = Path("v/report.html").read_text()
     assert page.split("<body>")[1].strip().startswith(f"<h1>{report['answer']}</h1>")

@@ -66,7 +66,7 @@ def test_immigrants_fill_an_empty_habitat(limit):
 def test_a_brief_pulse_of_immigrants_is_not_stepped_over(limit):
     member = species(abundance=0, birth=0, death=0.5, immigration={"rate": "1e6 * (1.2 < t < 1.200002)", "mean": 3})
     found = final(el.solve(birth_death(member, time=2, size=1e12, replicates=1), limit))[0, 0]
-    assert found == pytest.approx([2 * np.exp(-0.4), 3, 0], rel=1e-4, abs=1e-9)
+    assert found == pytest.approx([2 * np.exp(-0.4), 3, 0], rel=1e-4, abs=1e-7)
 
 
 def test_a_sharp_chance_of_establishing_selects_among_newborns():
@@ -160,6 +160,13 @@ def test_a_class_stays_empty_until_its_way_in_opens(limit):
     assert not late.class_abundance.sel(time=[0, 1]).any()
     assert (late.class_abundance.sel(time=3) > 10).all()
     assert (abs(late.class_mean.sel(time=3)) < 1).all()
+
+
+@pytest.mark.parametrize("rate", ["20 * (t > 1)", "max(0, t - 1)", "t**3"])
+def test_immigrants_of_one_value_found_a_population_that_then_varies(rate):
+    member = species(abundance=0, birth=0.2, death="0.5 + z**2 / 4", immigration={"rate": rate, "mean": 1})
+    moments, density = (final(el.solve(birth_death(member, time=3), limit)) for limit in ("moments", "density"))
+    assert moments == pytest.approx(density, rel=0.02)
 
 
 def test_uptake_that_outlasts_its_resource_is_refused():
