@@ -110,8 +110,8 @@ def spectrum_widths(quick: bool) -> Drawn:
 
 
 def mutation_variances(quick: bool) -> Drawn:
-    """Fig. 2C."""
-    powers, variance = ((-10, -4), 9) if quick else (np.linspace(-12, -2, 41), 4.2**2)
+    """Fig. 2C. The paper gives the width as about 4.2; at V_r = 18 the central pair merges where it says."""
+    powers, variance = ((-10, -4), 9) if quick else (np.linspace(-12, -2, 41), 18)
     table = scan("niche-assembly", ("moments",), [{"V_r": variance, "M": 10.0**power} for power in powers], quick)
     figure, axes = panels(1, 1)
     draw_species(axes, np.log10(table.M), table)
@@ -153,7 +153,7 @@ def draw_densities(axes: list[Any], scenario: str, parameters: dict[str, float],
 
 def communities(quick: bool) -> Drawn:
     """Figs. 2D to 2G, at widths of our choice."""
-    cases = [(4, 1e-4)] if quick else [(4, M), (9, M), (4.2**2, M), (5.5**2, M)]
+    cases = [(4, 1e-4)] if quick else [(4, M), (9, M), (18, M), (5.5**2, M)]
     figure, axes = panels(1 if quick else 2, 1 if quick else 2, squeeze=False)
     tables = [
         draw_densities([each], "niche-assembly", {"V_r": v, "M": m}, quick)
