@@ -56,7 +56,7 @@ def read_against(source: Any, community: Community, times: Array) -> Array:
     column = table.find("replicate")
     replicates = np.zeros(given.size, int) if column is None else np.unique(table.texts(column), return_inverse=True)[1]
     shape = replicates.max() + 1, times.size, len(series_names(community))
-    if np.prod(shape) > MAX_RECORDS:
+    if shape[0] * shape[1] * shape[2] > MAX_RECORDS:
         raise table.error(f"has {shape[0]:,} replicates, too many for this run. Check its replicate column.")
     found, order = np.full((*shape, len(names)), np.nan), np.lexsort((given, species, replicates))
     for rows in np.split(order, np.flatnonzero(np.diff(replicates[order] * shape[2] + species[order])) + 1):

@@ -101,7 +101,7 @@ def build_tables(community: Community, weight: float, pool: bool) -> tuple[Table
     species["pair_end"] = np.cumsum(per_species)
     species["pair"] = species["pair_end"] - per_species
     species["own_score"], species["shared_score"] = np.array(
-        [correlation_root(n, community.correlation) for n in per_species]
+        [correlation_root(int(n), community.correlation) for n in per_species]
     ).T
 
     tables = Tables(

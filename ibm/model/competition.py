@@ -100,7 +100,7 @@ def _correlation(
                 "competition.correlation", "'rows' needs measured strengths, as many of each. Give a number."
             )
         return 1.0, varying
-    most = max(np.bincount([i for i, _ in varying], minlength=1))
+    most = int(np.bincount([i for i, _ in varying], minlength=1).max())
     correlation = Binding(model.parameters, "competition").number("correlation", given, -1 / max(most - 1, 1), 1)
     return correlation, {
         pair: replace(v, parameters=tuple(sorted(v.parameters))) if v.family == "measured" else v
