@@ -25,7 +25,8 @@ class Outgrown(Exception):
 
 def _from_atoms(community: Community, s: int) -> np.ndarray:
     """For each trait, whether some founders or immigrants share one value of it."""
-    return np.array([(np.diag(each.covariance) == 0) | bool(each.values) for each in community.origins(s)]).any(axis=0)
+    shared = [(np.diag(each.covariance) == 0) | bool(each.values) for each in community.origins(s)]
+    return np.asarray(np.any(shared, axis=0))
 
 
 def _needed_spacing(community: Community, s: int, trait: int, variance: float, duration: float) -> float:
