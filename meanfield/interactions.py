@@ -8,7 +8,7 @@ import xarray as xr
 from ibm.model.community import Community
 from ibm.model.errors import InputError
 from ibm.model.records import Moments
-from meanfield.tendencies import State, Tendencies
+from meanfield.tendencies import Tendencies, state_of
 
 
 def interactions(community: Community, moments: Moments, t: float) -> xr.Dataset:
@@ -24,7 +24,7 @@ def interactions(community: Community, moments: Moments, t: float) -> xr.Dataset
         raise InputError("interactions", "are defined for one trait and one class. For more, use moment_terms.")
     abundance, mean, variance = moments.abundance, moments.means[:, 0], moments.covariance[:, 0, 0]
     tendencies, alive = Tendencies(community.complete()), abundance > 0
-    state = State(np.log(np.maximum(abundance, 1e-300)), moments.means, moments.covariance, moments.levels)
+    state = state_of(moments)
     tendencies.refine(state, t)
     rates = tendencies.rates(state, t)
     growth = tendencies.losses @ rates.processes[:, 0] + tendencies.into @ rates.flows.rate

@@ -23,11 +23,7 @@ from meanfield import matrices as m
 from meanfield import noise
 from meanfield.averages import pieces, time_breaks
 from meanfield.moments import moment_dataset, runaway
-from meanfield.tendencies import Rates, State, Tendencies, unpacked
-
-
-def _logged(now: Moments) -> State:
-    return State(np.log(np.maximum(now.abundance, 1e-300)), now.means, now.covariance, now.levels)
+from meanfield.tendencies import Rates, State, Tendencies, state_of, unpacked
 
 
 class _Stepper:
@@ -47,7 +43,7 @@ class _Stepper:
 
     def restart(self, now: Moments, t: float) -> float:
         """Take the rates afresh, and return the fastest."""
-        self._rated = _logged(now)
+        self._rated = state_of(now)
         self.rates = self.tendencies.rates(self._rated, t)
         return self.fastest(now)
 
@@ -147,7 +143,7 @@ class _Stepper:
 
     def flow(self, now: Moments, t: float, dt: float) -> tuple[Moments, float]:
         """By the midpoint rule. The last step's rates do to reach the middle, unless flows could revive the dead."""
-        rates = self.tendencies.rates(_logged(now), t) if self.tendencies.targets.size else self.rates
+        rates = self.tendencies.rates(state_of(now), t) if self.tendencies.targets.size else self.rates
         middle = self._moved(now, now, rates, dt / 2, False)
         speed = self.restart(middle, t + dt / 2)
         return self._moved(now, middle, self.rates, dt, True), speed
@@ -182,7 +178,7 @@ def solve_moment_sde(community: Community, run: Run) -> xr.Dataset:
                     now, speed = noise.alternate(now, start, end, stepper.flow, stepper.shake, speed)
         except RunError:
             raise runaway(time, moment_dataset(community, run, times, Moments(**kept))) from None
-        stepper.tendencies.refine(State(*(part[:8] for part in _logged(now))), time)
+        stepper.tendencies.refine(State(*(part[:8] for part in state_of(now))), time)
         for name in names:
             kept[name][:, k] = getattr(now, name)
     return moment_dataset(community, run, times, Moments(**kept))

@@ -18,6 +18,7 @@ import numpy as np
 
 from ibm.model.community import CERTAIN, Community, Process
 from ibm.model.formula import Array, Node, trait_name
+from ibm.model.records import Moments
 from meanfield import matrices as m
 from meanfield.averages import GaussianAverages
 
@@ -63,9 +64,13 @@ def unpacked(packed: Array, traits: int) -> tuple[Array, Array, Array]:
     )
 
 
+def state_of(moments: Moments) -> State:
+    return State(np.log(np.maximum(moments.abundance, 1e-300)), moments.means, moments.covariance, moments.levels)
+
+
 def start_of(community: Community) -> State:
     abundance, means, covariance = community.start()
-    return State(np.log(np.maximum(abundance, 1e-300)), means, covariance, community.levels())
+    return state_of(Moments(abundance, means, covariance, community.levels()))
 
 
 class Tendencies:

@@ -8,7 +8,7 @@ from ibm.model.community import Community
 from ibm.model.errors import InputError
 from ibm.model.formula import Array
 from ibm.model.records import Moments
-from meanfield.tendencies import State, Tendencies
+from meanfield.tendencies import State, Tendencies, state_of
 
 # The paper's terms i, iii, iv, v, vi, viia, viib and viii. Each includes term ii, the relative abundance.
 TERMS = (
@@ -55,8 +55,8 @@ def terms(community: Community, times: Array, moments: Moments) -> xr.Dataset:
     """`moments` are by time. An empty population has NaN."""
     if not community.inherits:
         raise InputError("life_cycle", "annual plants have no moment equations. Use coexistence instead.")
-    tendencies, logs = Tendencies(community.complete()), np.log(np.maximum(moments.abundance, 1e-300))
-    states = zip(logs, moments.means, moments.covariance, moments.levels, strict=True)
+    tendencies = Tendencies(community.complete())
+    states = zip(*state_of(moments), strict=True)
     found = np.array([_at_one_time(tendencies, State(*state), t) for state, t in zip(states, times, strict=True)])
     found[~(moments.abundance > 0)] = np.nan
     used = np.flatnonzero(np.nan_to_num(found).any(axis=(0, 1, 2, 4)))
