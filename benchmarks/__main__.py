@@ -2,7 +2,7 @@ import argparse
 import os
 import platform
 
-from benchmarks import birth_death, generations, invasions, limits
+from benchmarks import birth_death, generations, invasions, limits, loci
 
 WORKLOADS = {
     "branching": generations.branching,
@@ -12,6 +12,8 @@ WORKLOADS = {
     "events": birth_death.events,
     "assembly": birth_death.assembly,
     "moment-sde": limits.many_species,
+    "loci": loci.generation,
+    "factorial": loci.factorial,
     "demo": limits.demo,
 }
 

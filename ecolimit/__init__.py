@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ecolimit.api import (
+        analyse,
         assemble,
         coexistence,
         converge,
@@ -47,6 +48,7 @@ __all__ = [
     "Run",
     "RunError",
     "Species",
+    "analyse",
     "assemble",
     "coexistence",
     "converge",

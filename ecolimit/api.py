@@ -4,14 +4,18 @@ Engines and solvers are imported on first use, so that a verb does not wait for 
 """
 
 import contextlib
+import json
+import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 
 import numpy as np
 
-from ecolimit.files.scenario import load
+from ecolimit.files.scenario import built_in, load
 from ecolimit.files.text import PathLike
 from ecolimit.result import Result, new_result
+from ecolimit.result import open as open_result
 from ibm.model import records, schedule
 from ibm.model.errors import EcolimitError, InputError, RunError, shown
 from ibm.model.resolve import resolve
@@ -35,6 +39,7 @@ class Settings(TypedDict, total=False):
     seed: int | None
     record_every: float | None
     snapshots: int | None
+    genotypes: int | None
     max_individuals: int | None
     threads: int | None  # all cores by default; no result depends on it
     progress: Callable[[float], None] | None  # called with the share that is done
@@ -229,6 +234,73 @@ def _one_run(result: Result, replicate: int) -> Result:
     return result.sel(replicate=replicate)
 
 
+def _one_moment(result: Result, replicate: int, time: float | None) -> Result:
+    run = _one_run(result, replicate)
+    times = run.time.values[run.abundance.notnull().all("species").values]
+    if time is not None and not np.isclose(times, time).any():
+        raise InputError("time", f"{time} was not recorded. Choose a time from {times[0]:g} to {times[-1]:g} that was.")
+    return run.sel(time=times[-1] if time is None else time, method="nearest")
+
+
+def analyse(
+    source: Any,
+    /,
+    limit: str | None = None,
+    *,
+    parameters: Mapping[str, float] | None = None,
+    time: float | None = None,
+    replicate: int | None = None,
+    column: str | None = None,
+    omega: float | None = None,
+    threshold: float | None = None,
+    seed: int | None = None,
+) -> Result:
+    """The richness, spacing, stability and robustness of a community. The source is one of three:
+
+    a scenario, whose `limit` is run to equilibrium, with any `parameters` changed;
+    a result of `simulate` or `solve`, or its file, at a `time` (the last) in a `replicate` (the first);
+    a table of field data, by species or with the trait in a `column`, whose competition has the width `omega`.
+    Species below the abundance `threshold` count as absent; by default 1e-3 in a limit, and otherwise 0.
+    """
+    from ecolimit.files.field_traits import read_community
+    from validation import analysis
+
+    given, kind = dict(locals()), source_kind(source)
+    own = {"scenario": ("limit", "parameters"), "result": ("time", "replicate"), "table": ("column", "omega")}
+    for other, names in own.items():
+        for name in (name for name in names if other != kind and given[name] not in (None, {})):
+            raise InputError(name, f"applies to a {other}, and this is a {kind}. Leave it out.")
+    if threshold is not None and not (isinstance(threshold, int | float) and threshold >= 0):
+        raise InputError("threshold", f"is {shown(threshold)}. Give an abundance of 0 or more.")
+    if kind == "result":
+        source = source if isinstance(source, Result) else open_result(source)
+        moment = _one_moment(source, replicate or 0, time)
+    model = read_community(source, column, omega) if kind == "table" else source.model if kind == "result" else source
+    model = _model(model, {"parameters": parameters, "seed": seed})
+    community, seed = resolve(model), model.run.seed
+    origin = json.loads(source.attrs["options"]).get("limit", "individuals") if kind == "result" else kind
+    least = analysis.THRESHOLD * (origin not in ("individuals", "table")) if threshold is None else threshold
+    if kind == "scenario":
+        found = analysis.at_equilibrium(community, model.run, limit, least)
+    elif kind == "table":
+        found = analysis.describe(community, records.Moments(*community.start(), community.levels()), least, seed, kind)
+    else:
+        community = (community.without_variance() if origin == "no-variance" else community).at_time(float(moment.time))
+        found = analysis.describe(
+            community, records.recorded(community, moment), least, seed, origin, time=float(moment.time)
+        )
+    options = {name: given[name] for name in (*own[kind], "threshold") if name != "parameters"}
+    return new_result("analyse", found.data, model, options, found.findings)
+
+
+def source_kind(source: Any) -> str:
+    if isinstance(source, str | os.PathLike):
+        suffix = Path(source).suffix.lower()
+        stored = suffix == ".nc" or (os.path.isdir(source) and str(source) not in built_in())
+        return "result" if stored else "table" if suffix in (".csv", ".tsv", ".txt", ".xlsx") else "scenario"
+    return "result" if isinstance(source, Result) else "table" if hasattr(source, "columns") else "scenario"
+
+
 def moment_terms(result: Result, /, *, replicate: int = 0) -> Result:
     """What each process and term adds to the moment equations, at every recorded state of a run or a limit."""
     from meanfield import terms
@@ -242,9 +314,7 @@ def interactions(result: Result, /, *, time: float | None = None, replicate: int
     """Competition coefficients, selection gradients and coevolution at one time (the last) of a run or a limit."""
     from meanfield import interactions as analysis
 
-    run, model, times = _one_run(result, replicate), result.model, result.time.values
-    if time is not None and not np.isclose(times, time).any():
-        raise InputError("time", f"{time} was not recorded. Choose a time from {times[0]:g} to {times[-1]:g} that was.")
-    state, community = run.sel(time=times[-1] if time is None else time, method="nearest"), resolve(model)
+    state, model = _one_moment(result, replicate, time), result.model
+    community = resolve(model)
     data = analysis.interactions(community, records.recorded(community, state), float(state.time))
     return new_result("interactions", data, model, {"time": float(state.time), "replicate": replicate})

@@ -90,7 +90,7 @@ def run(
 @app.command()
 def solve(
     scenario: o.Scenario,
-    limit: Annotated[str | None, typer.Option(help="map, density, moments, spde, moment-sde, no-variance.")] = None,
+    limit: Annotated[str | None, typer.Option(help="Such as map, density, moments or fixed-variance.")] = None,
     set_: o.Set = None, time: o.Time = None, size: o.Size = None, rescale: o.Rescale = None,
     replicates: o.Replicates = None, seed: o.Seed = None, record_every: o.RecordEvery = None,
     threads: o.Threads = None, interactions: o.Interactions = False, out: o.Out = None, overwrite: o.Overwrite = False,
@@ -187,6 +187,38 @@ def assemble(
         return el.assemble(model, limit, span=o.numbers(span, "--span"), parameters=settings["parameters"])
 
     _carry_out("assemble", verb, given)
+
+
+@app.command()
+def analyse(
+    source: Annotated[str, typer.Argument(help="A scenario, a stored run or limit, or a table of field data.")],
+    limit: Annotated[str | None, typer.Option(help="Scenario: fixed-variance, moments or no-variance.")] = None,
+    set_: o.Set = None,
+    time: Annotated[float | None, typer.Option(help="Result: a recorded time. Default: the last.")] = None,
+    replicate: Annotated[int | None, typer.Option(help="Result: which run. Default: 0.")] = None,
+    column: Annotated[str | None, typer.Option(help="Table: the trait, if rows are individuals.")] = None,
+    omega: Annotated[float | None, typer.Option(help="Table: competition is exp(-d^2 / omega^2).")] = None,
+    threshold: Annotated[float | None, typer.Option(help="The least abundance. Default: 1e-3 in a limit.")] = None,
+    seed: o.Seed = None, out: o.Out = None, overwrite: o.Overwrite = False,
+) -> None:
+    """Richness, spacing, stability and robustness of a community."""
+    from ecolimit.terminal import carry_out
+
+    settings = o.settings(locals()) | {"replicate": replicate, "column": column, "omega": omega, "threshold": threshold}
+    carry_out(["analyse"], source, out, overwrite, lambda _: [el.analyse(source, limit, **settings)])
+
+
+@app.command()
+def vcf(
+    result: Annotated[Path, typer.Argument(help="The run.nc of a run with explicit loci, or its folder.")],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")] = Path("genotypes.vcf"),
+    species: Annotated[str | None, typer.Option(help="Default: the first with loci.")] = None,
+    replicate: Annotated[int, typer.Option(help="Which run.")] = 0,
+    time: Annotated[float | None, typer.Option(help="A snapshot. Default: the last.")] = None,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Write the sampled genotypes of a stored run as VCF."""
+    print(f"Wrote {el.open(result).to_vcf(out, species=species, replicate=replicate, time=time, overwrite=overwrite)}")
 
 
 @app.command("import-plants")

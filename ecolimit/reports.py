@@ -226,7 +226,38 @@ def _assemble(result: Result, found: Found) -> Iterator[Section]:
     yield Section("Community", text, [list(frame), *rows])
 
 
-_SECTIONS = {"assemble": _assemble, "validate": _validate, "converge": _converge, "invade": _invade, "pairs": _pairs}
+def _analyse(result: Result, found: Found) -> Iterator[Section]:
+    names = {
+        "richness": "Richness",
+        "richness_ratio": "Expected richness, over that without variation",
+        "closest_pair": "Closest pair of means",
+        "spacing_cv": "CV of spacing",
+        "spacing_p": "Chance of one as even",
+        "robustness": "Average robustness",
+        "robustness_heterogeneity": "Robustness heterogeneity",
+        "feasibility_domain": "Feasibility domain",
+        "leading_eigenvalue": "Leading eigenvalue (stable if negative)",
+    }
+    text = ["Robustness needs the width of competition: add --omega."] * (
+        found["source"] == "table" and "competition" not in result
+    )
+    if pair := found["convergence"]:
+        verb, fate = "keep" if pair["converges"] else "do not keep", "can" if pair["feasible"] else "cannot"
+        text.append(
+            f"At a shared mean of {round(pair['mean'], 6) + 0:g} the two {verb} together, and {fate} both live."
+        )
+    rows = [[label, _number(found[name])] for name, label in names.items() if found[name] is not None]
+    yield Section("Community", text, [["Measure", f"Value ({found['source']})"], *rows])
+
+
+_SECTIONS = {
+    "analyse": _analyse,
+    "assemble": _assemble,
+    "validate": _validate,
+    "converge": _converge,
+    "invade": _invade,
+    "pairs": _pairs,
+}
 
 
 def sections(result: Result) -> Iterator[Section]:

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -19,7 +20,8 @@ import ecolimit
 from ecolimit.files.scenario import parse_toml
 from ecolimit.files.tables import FORMULA_STARTS
 from ecolimit.files.text import PathLike, check_free, decode, read_bytes, text_writer, write_whole
-from ibm.model.errors import InputError
+from ibm.model.errors import InputError, shown
+from ibm.model.resolve import resolve
 from ibm.model.schema import Model
 
 if TYPE_CHECKING:
@@ -56,6 +58,7 @@ KINDS = {
     "assemble": Kind(
         ("species", "class"), "assembly", ("community.csv", "assembly.json", "assembly.nc", "assembly.png")
     ),
+    "analyse": Kind(("species",), "analysis", ("species.csv", "analysis.json", "analysis.nc", "analysis.png")),
     "terms": Kind(
         ("time", "species", "class", "observable", "process", "term"), "terms", ("terms.csv", "terms.nc", "terms.png")
     ),
@@ -119,6 +122,36 @@ class Result(xr.Dataset):
         check_free(paths, overwrite)
         write_whole({path: _WRITERS[path.suffix](self) for path in paths})
         return paths
+
+    def to_vcf(
+        self,
+        path: PathLike,
+        *,
+        species: str | None = None,
+        replicate: int = 0,
+        time: float | None = None,
+        overwrite: bool = False,
+    ) -> Path:
+        """Write the sampled genotypes of one species (the first with loci) at one snapshot (the last)."""
+        from ecolimit.files.vcf import vcf_text
+
+        if "genotype" not in self:
+            raise InputError(
+                "result", "holds no genotypes. Simulate explicit loci, with snapshots and genotypes above 0."
+            )
+        community, snapshots = resolve(self.model), self.snapshot.values
+        if replicate not in self.replicate:
+            raise InputError("replicate", f"is {shown(replicate)}. Choose from 0 to {self.sizes['replicate'] - 1}.")
+        if time is not None and not np.isclose(snapshots, time).any():
+            raise InputError("time", f"{time} is no snapshot. Choose from {shown(snapshots.tolist())}.")
+        sample = self.genotype.sel(
+            replicate=replicate, snapshot=snapshots[-1] if time is None else time, method="nearest"
+        )
+        first = next(g for g, own in enumerate(community.populations) if own.loci) // len(community.classes)
+        text = vcf_text(sample, community, first if species is None else community.index(species, "species"))
+        check_free([Path(path)], overwrite)
+        write_whole({Path(path): text_writer(text)})
+        return Path(path)
 
     def _repr_html_(self) -> str:
         answer = self.findings.get("answer")

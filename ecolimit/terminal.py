@@ -11,6 +11,7 @@ from pathlib import Path
 from ecolimit.files.text import check_free
 from ecolimit.result import KINDS, Result
 from ibm.model.errors import EcolimitError
+from ibm.model.resolve import resolve
 
 Progress = Callable[[float], None] | None
 
@@ -55,7 +56,7 @@ def _print_end(result: Result) -> None:
         rows.append([name, f"{float(one.abundance.mean()):.7g}", *traits, f"{int(alive.sum()):,} of {count:,}"])
     what = json.loads(result.attrs["options"]).get("limit", "individuals")
     print(f"At t = {float(last.time):g} ({what}{f', mean of {count:,} runs' * (count > 1)}):")
-    wanted = [0, 1] + [2, 3] * (result.model.life_cycle != "annual-plant") + [4] * (count > 1)
+    wanted = [0, 1] + [2, 3] * resolve(result.model).inherits + [4] * (count > 1)
     print_table([[row[k] for k in wanted] for row in rows])
     if last.sizes["species"] > 12:
         print(f"and {last.sizes['species'] - 12:,} more species.")

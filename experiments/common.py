@@ -8,6 +8,7 @@ from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -23,6 +24,20 @@ def panels(rows: int, columns: int, **options: Any) -> tuple[Figure, Any]:
         each.locator_params(axis="x", nbins=6)
         each.set_prop_cycle(color=COLOURS)
     return figure, axes
+
+
+def draw_community(axes: Any, species: pd.DataFrame, growth: Callable[[Any], Any], reach: float) -> None:
+    """The phenotypes of the species that `el.analyse` lists, under the growth rate, which is not to scale."""
+    z = np.linspace(-reach, reach, 1201)
+    for k, one in enumerate(species.itertuples()):
+        colour, variance = COLOURS[k % len(COLOURS)], one.phenotypic_variance
+        if variance:
+            density = one.abundance * np.exp(-((z - one.mean) ** 2) / (2 * variance)) / np.sqrt(2 * np.pi * variance)
+            axes.fill_between(z, density, color=colour, alpha=0.4, lw=0.5)
+        else:
+            axes.plot([one.mean] * 2, [0, one.abundance], color=colour, lw=2)
+    axes.plot(z, growth(z) / growth(z).max() * axes.dataLim.ymax * 1.05, "--", color="grey", lw=1)
+    axes.set(xlabel="Trait", ylabel="Density")
 
 
 def on_all_cores(job: Callable[..., Any], cases: Sequence[tuple[Any, ...]], quick: bool) -> list[Any]:

@@ -10,6 +10,7 @@ terms          their terms, one by one
 lattice        trait distributions as masses on nodes
 survey         how wide and how fine a lattice has to be
 mutation       mutation between nodes
+mating         sex on a lattice, and the hypergeometric model
 selection      rates on a lattice
 crowding       competition on a lattice, through the trait kernel
 densities      the limits `map`, `density` and `spde` of inherited traits
@@ -20,6 +21,9 @@ coexistence    equilibria, invasion growth rates and isoclines of annual plants
 equilibrium    where a limit settles, for any life cycle
 establishment  branching-process predictions of an invader's chance
 interactions   competition coefficients, selection gradients and coevolution
+dynamics       the moment equations' Jacobian, and the equilibrium that they run to
+stability      feasibility, robustness and convergence of a community
+patterns       its richness and spacing
 assembly       the community that nothing can enter
 morphs         the dynamics of its members, and of rare invaders
 invaders       branching, and the search for invaders

@@ -196,9 +196,11 @@ def _first_alike(community: Community) -> list[int]:
 
 
 def check_assembles(community: Community, with_variance: bool) -> None:
-    if not community.inherits:
+    if community.of_plants:
+        raise InputError("life_cycle", "annual plants have no moment equations to assemble with. Use invade --pairs.")
+    if community.sexual.any():
         raise InputError(
-            "life_cycle", "annual plants do not evolve, so there is nothing to assemble. Use invade --pairs."
+            "inheritance.kind", "a species that mates at random cannot branch. Make it clonal, or use analyse."
         )
     if community.changes_in_time or community.has_immigrants:
         raise InputError(

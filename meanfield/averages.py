@@ -2,7 +2,8 @@
 
 Polynomials take Gauss-Hermite nodes, which are exact. Smooth formulas take the trapezoid rule, and formulas with
 jumps or kinks take Gauss-Legendre panels that end at their breakpoints; both are refined until they settle.
-A formula of several traits takes Gauss-Hermite nodes, refined likewise; only kinks in its first trait are met.
+A formula of several traits takes Gauss-Hermite nodes, refined likewise, and panels along a trait in which
+it has jumps or kinks. Those that run across several traits are not met.
 """
 
 import functools
@@ -39,11 +40,17 @@ def _roots(switch: Node, low: float, high: float, t: float) -> Array:
     return left + width / 2
 
 
-def breakpoints(formula: Node, low: float, high: float, t: float) -> Array:
-    """Where a formula jumps or has a kink between two traits."""
+@functools.lru_cache(maxsize=1024)
+def _switches_along(formula: Node, trait: int) -> list[Node]:
+    name = trait_name(trait)
+    return [each.renamed({name: "z"}) for each in formula.switches if each.names - {"t"} == {name}]
+
+
+def breakpoints(formula: Node, low: float, high: float, t: float, trait: int = 0) -> Array:
+    """Where a formula jumps or has a kink between two values of a trait."""
     unit = 2.0 ** math.ceil(math.log2(max(high - low, 1e-100)))  # a rounded range, which later calls meet again
     ends = math.floor(low / unit) * unit, math.ceil(high / unit) * unit
-    found = [_roots(s, *ends, t if "t" in s.names else 0.0) for s in formula.switches if s.names - {"t"} == {"z"}]
+    found = [_roots(s, *ends, t if "t" in s.names else 0.0) for s in _switches_along(formula, trait)]
     roots = np.unique(np.concatenate([np.zeros(0), *found]))
     return roots[(roots > low) & (roots < high)]
 
@@ -66,15 +73,17 @@ def pieces(start: float, end: float, breaks: Array) -> list[tuple[float, float]]
     return list(itertools.pairwise([start, *breaks[(breaks > start + margin) & (breaks < end - margin)].tolist(), end]))
 
 
-def normal_rule(formulas: Sequence[Node], mean: Array, sd: Array, t: float, level: int) -> tuple[Array, Array]:
+def normal_rule(
+    formulas: Sequence[Node], mean: Array, sd: Array, t: float, level: int, trait: int = 0
+) -> tuple[Array, Array]:
     """Scores and weights along a new last axis, for functions that are smooth where the formulas are."""
     if not np.any(sd):
         return np.zeros(1), np.ones(1)
     low, high = float(np.min(mean - SCORE_RANGE * sd)), float(np.max(mean + SCORE_RANGE * sd))
-    cuts = np.concatenate([breakpoints(formula, low, high, t) for formula in formulas])
+    cuts = np.concatenate([breakpoints(formula, low, high, t, trait) for formula in formulas])
     if not cuts.size:
         return normal_scores(0.5**level / 2)
-    even = np.linspace(-SCORE_RANGE, SCORE_RANGE, 16 * 2**level + 1)
+    even = np.linspace(-SCORE_RANGE, SCORE_RANGE, int(16 * 2.0**level) + 1)
     cuts = np.clip((cuts - mean[..., None]) / np.maximum(sd, 1e-150)[..., None], -SCORE_RANGE, SCORE_RANGE)
     edges = np.sort(np.concatenate([np.broadcast_to(even, (*cuts.shape[:-1], even.size)), cuts], axis=-1))
     half = np.diff(edges)[..., None] / 2
@@ -113,14 +122,25 @@ def phenotypes(
         first, weights = hermite_rule(int(whole if whole <= 32 and count <= 3 else min(whole, most)))
     else:
         first, weights = normal_rule(
-            [formula], means[..., 0], root[..., 0, 0], t, level if count == 1 else min(level, 2)
+            [formula], means[..., 0], root[..., 0, 0], t, level if count == 1 else min(level, 3) - 1
         )
     scores = [first]
     for k in range(1, count):
         degree = min(rest, most) if root[..., k].any() else 0
         nodes, shares = hermite_rule(int(degree))
-        scores = [*(np.repeat(each, nodes.size, axis=-1) for each in scores), np.tile(nodes, weights.shape[-1])]
-        weights = (weights[..., None] * shares).reshape(*weights.shape[:-1], -1)
+        if degree and count <= 3 and _switches_along(formula, k):
+            earlier = (root[..., k, j, None] * scores[j] for j in range(k) if root[..., k, j].any())
+            centre, fineness = means[..., k, None] + sum(earlier), min(level, 5 - count) - count + 1
+            nodes, shares = normal_rule([formula], centre, root[..., k, k, None], t, fineness, k)
+        weights = weights[..., None] * shares
+        scores = [
+            np.broadcast_to(each, weights.shape[-max(each.ndim, 2) :])
+            for each in (*(s[..., None] for s in scores), nodes)
+        ]
+        scores, weights = (
+            [each.reshape(*each.shape[:-2], -1) for each in scores],
+            weights.reshape(*weights.shape[:-2], -1),
+        )
     traits = [means[..., d, None] + sum(root[..., d, k, None] * scores[k] for k in range(d + 1)) for d in range(count)]
     return traits, scores, weights
 

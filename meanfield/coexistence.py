@@ -137,8 +137,10 @@ def _isoclines(year: Year, alone: Array) -> Array:
 
 def coexistence(community: Community) -> xr.Dataset:
     """The analysis of every resident-invader pair, in the environment of year 0. docs/plants.md lists its parts."""
-    if community.life_cycle != "annual-plant":
-        raise InputError("life_cycle", "this analysis is for annual plants. For other life cycles, use invade.")
+    if community.inherits:
+        raise InputError(
+            "life_cycle", "this analysis is for annual plants that inherit nothing. Use invade or analyse."
+        )
     if community.structured:
         raise InputError("classes", "this analysis is for a single patch. With several, use invade.")
     year = Year(community.complete())

@@ -1,6 +1,6 @@
 """The limits that keep the whole distribution of breeding values.
 
-map      one generation multiplies each breeding value's mass by its mean brood, and then mutates and disperses
+map      one generation multiplies each breeding value's mass by its mean brood, then mates, mutates and disperses
 density  generations: du/dt = m u + (mu / 2) u''; birth-death: eq. 14 of Wickman, Koffel & Klausmeier (2023)
 spde     the first of those, plus sqrt(v u) times space-time white noise (Week et al. 2020, eq. 44)
 
@@ -27,7 +27,7 @@ from meanfield.lattice import MAX_NODES, Grid, Lattice
 from meanfield.matrices import diagonal
 from meanfield.moments import check_levels
 from meanfield.profiles import with_profiles
-from meanfield.selection import Broods, Change, Malthusian
+from meanfield.selection import Broods, Change, Malthusian, Seeds
 from meanfield.survey import Outgrown, Survey, first_grid
 
 # By the number of traits:
@@ -52,13 +52,15 @@ class Solution:
 
 
 def _generations(lattice: Lattice, run: Run, survey: Survey) -> Advance:
-    broods, dispersal = Broods(lattice, run.rescale), lattice.dispersal(run.rescale)
+    broods = (Seeds if lattice.community.of_plants else Broods)(lattice, run.rescale)
+    dispersal = lattice.dispersal(run.rescale)
 
     def advance(held: Held, start: float, end: float) -> Held:
         masses = held[0]
         for step in range(round(start * run.rescale), round(end * run.rescale)):
-            masses = dispersal @ lattice.mutate(masses * broods(masses, step / run.rescale), 1 / run.rescale)
-            survey.watch_edges(masses, step / run.rescale)
+            t = step / run.rescale
+            masses = dispersal @ lattice.young(masses * broods(masses, t), 1 / run.rescale) + broods.dormant(t) * masses
+            survey.watch_edges(masses, t)
         return masses, held[1]
 
     return advance
@@ -213,7 +215,7 @@ def _checked(community: Community, run: Run, stepper: Stepper) -> Solution:
     That error matters where a population descends from the far tail of its founders.
     """
     solution, traits = _adapted(community, run, stepper), len(community.traits)
-    if not community.each("mutation").any():
+    if not community.each("birth_noise").any():
         return solution
 
     def spaced(factor: float) -> list[Grid]:

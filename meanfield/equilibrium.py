@@ -78,7 +78,9 @@ def _evolving(community: Community, run: Run, most_traits: int) -> Equilibrium:
             time == times[-1],
         )
         try:
-            solution = exact_solution(community, own) if len(community.traits) <= most_traits else None
+            solution = (
+                exact_solution(limits.on_lattice(community), own) if len(community.traits) <= most_traits else None
+            )
             series = records.recorded(community, solution.data if solution else solve_moments(community, own))
         except RunError:
             break
@@ -100,7 +102,7 @@ def settle(community: Community, run: Run, rough: bool = False) -> Equilibrium:
     """The state that the limit reaches from the community's founders. If `rough`, two traits are taken to be normal."""
     community = community.at_time(0.0)
     if community.inherits:
-        return _evolving(community, run, 1 if rough else MAX_TRAITS)
+        return _evolving(community, run, 1 if rough and not community.of_plants else MAX_TRAITS)
     return _with_abundance(community, *plant_equilibrium(Year(community), community.start()[0], community.structured))
 
 

@@ -18,6 +18,7 @@ from ibm.model.formula import Array
 from ibm.model.schema import Run
 from meanfield.equilibrium import Equilibrium
 from meanfield.lattice import MAX_TRAITS, Axis, Grid, Lattice
+from meanfield.limits import on_lattice
 from meanfield.plants import Year
 from meanfield.selection import Broods, Malthusian
 from meanfield.survey import first_grid
@@ -171,12 +172,16 @@ def predict(
 ) -> Prediction | None:
     """For the last species, in a community founded at the residents' equilibrium. `goal` is where it can evolve to.
 
-    None if rates change in time, or there are too many traits for a lattice.
+    None if rates change in time, there are too many traits for a lattice, or the invader is sexual (its lines then
+    need each other) or a plant with inherited traits.
     """
     if community.changes_in_time or len(community.traits) > MAX_TRAITS:
         return None
     if not community.inherits:
         return _plants(community)
+    if community.of_plants or community.sexual[-1]:
+        return None
+    community = on_lattice(community)
     grid, classes = first_grid(community, len(community.names) - 1, 100.0), len(community.classes)
     beyond = [0.0 if goal is None else goal[d] - axis.centre for d, axis in enumerate(grid)]
     coarsest = 4 if len(grid) == 1 else 2

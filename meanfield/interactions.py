@@ -18,8 +18,8 @@ def interactions(community: Community, moments: Moments, t: float) -> xr.Dataset
     is -(dm/dN) / r, and the gradients are the source's part of the averages of the first and second derivatives of
     growth in the trait. `coevolution` multiplies the sums of absolute gradients in the two directions.
     """
-    if community.life_cycle == "annual-plant":
-        raise InputError("life_cycle", "annual plants have no inherited trait to select on. Use coexistence instead.")
+    if community.of_plants:
+        raise InputError("life_cycle", "annual plants have no growth rate to split. Use coexistence instead.")
     if community.structured or len(community.traits) > 1:
         raise InputError("interactions", "are defined for one trait and one class. For more, use moment_terms.")
     abundance, mean, variance = moments.abundance, moments.means[:, 0], moments.covariance[:, 0, 0]

@@ -1,7 +1,7 @@
 """Distributions of breeding values as masses on nodes, with all populations side by side.
 
 A species has a grid, with an axis for each trait, which its classes share. An axis has evenly spaced nodes, unless the
-trait only ever holds a few values, and then it has exactly those.
+trait only ever holds a few values, and then it has exactly those. Explicit loci give it their genotypic values.
 """
 
 import functools
@@ -12,10 +12,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ibm.model.community import Community, Founders
+from ibm.model.community import Community, Founders, Population
 from ibm.model.errors import RunError
 from ibm.model.formula import Array
 from ibm.model.records import Moments
+from meanfield import mating
 from meanfield.mutation import mutation_factors
 from meanfield.profiles import profile
 
@@ -55,9 +56,12 @@ def _along(axis: Axis, founders: Founders, trait: int) -> Array:
     return np.bincount(np.r_[cell, cell + 1].astype(int), np.r_[1 - share, share], nodes.size + 1)[:-1].astype(float)
 
 
-def masses_of(founders: Founders, grid: Grid) -> Array:
+def masses_of(founders: Founders, population: Population, grid: Grid) -> Array:
     covariance = founders.covariance
-    if len(grid) > 1 and covariance[0, 1] != 0:
+    if population.loci:
+        frequency = np.interp(founders.mean, grid[0].nodes()[[0, -1]], [0, 1])
+        masses = mating.binomial(2 * population.loci.count, float(frequency))
+    elif len(grid) > 1 and covariance[0, 1] != 0:
         apart = np.array(np.meshgrid(*(axis.nodes() for axis in grid), indexing="ij")).reshape(2, -1).T - founders.means
         if np.linalg.det(covariance) < 1e-6 * covariance[0, 0] * covariance[1, 1]:  # a line, which nodes would miss
             covariance = covariance + np.diag([axis.spacing**2 / 4 for axis in grid])
@@ -83,12 +87,13 @@ class Lattice:
         nodes = (np.array(np.meshgrid(*(axis.nodes() for axis in grid), indexing="ij")) for grid in self.grid_of)
         self.traits = np.concatenate([each.reshape(len(each), -1) for each in nodes], axis=1)  # by trait and node
         self.start = np.concatenate(
-            [masses_of(own.founders, grid) for own, grid in zip(community.populations, self.grid_of, strict=True)]
+            [masses_of(own.founders, own, grid) for own, grid in zip(community.populations, self.grid_of, strict=True)]
         )
         edges = np.cumsum([0, *map(math.prod, self.shapes)])
         self.first, self.size = edges[:-1], int(edges[-1])
         self.parts = [slice(first, end) for first, end in itertools.pairwise(edges)]
         self.owner = np.repeat(np.arange(len(self.parts)), np.diff(edges))
+        self._sexual = community.sexual
         self._mutation = functools.lru_cache(maxsize=8)(self._mutation_factors)
 
     def total(self, masses: Array) -> Array:
@@ -99,7 +104,10 @@ class Lattice:
         factors = []
         for population, grid, shape in zip(self.community.populations, self.grid_of, self.shapes, strict=True):
             spacing = np.array([axis.spacing or 1 for axis in grid])
-            factors.append(mutation_factors(population.mutation * duration / np.outer(spacing, spacing), shape))
+            cells = population.birth_noise * (1 if population.sex else duration) / np.outer(spacing, spacing)
+            if population.sex:
+                cells -= np.diag(np.minimum(np.diag(cells), mating.SHARING))
+            factors.append(mutation_factors(cells, shape))
         return [sparse.block_diag(blocks, format="csr") for blocks in zip(*factors, strict=True)]
 
     def mutation(self, duration: float) -> sparse.csr_array:
@@ -110,6 +118,15 @@ class Lattice:
         for factor in self._mutation(float(f"{duration:.12g}")):
             masses = factor @ masses
         return masses
+
+    def young(self, parents: Array, duration: float) -> Array:
+        """Of parents whose masses are weighted by their numbers of young. It may overwrite them."""
+        for g in np.flatnonzero(self._sexual):
+            own, loci = parents[self.parts[g], 0], self.community.populations[g].loci
+            if (total := own.sum()) > 0:
+                shares = (own / total).reshape(self.shapes[g])
+                own[:] = total * (mating.zygotes(shares, loci, duration) if loci else mating.midparents(shares)).ravel()
+        return self.mutate(parents, duration)
 
     def dispersal(self, steps_per_unit: int) -> sparse.csr_array:
         """The matrix that takes the young of discrete generations to where they settle."""
@@ -135,8 +152,8 @@ class Lattice:
     def profiles(self, masses: Array) -> list[Array]:
         """Along the first trait."""
         average = masses.mean(axis=1)
-        each = zip(self.parts, self.grid_of, strict=True)
-        return [
-            profile(first.nodes(), average[k].reshape(first.size, -1).sum(axis=1), first.spacing)
-            for k, (first, *_) in each
-        ]
+        found = []
+        for part, (first, *_), own in zip(self.parts, self.grid_of, self.community.populations, strict=True):
+            spacing = abs(own.loci.effects[0, 0]) if own.loci else first.spacing
+            found.append(profile(first.nodes(), average[part].reshape(first.size, -1).sum(axis=1), spacing))
+        return found

@@ -1,66 +1,92 @@
 """The ladder of limits: which exist, where each applies, and how each is solved."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import xarray as xr
 
-from ibm.model import schema
 from ibm.model.community import Community
-from ibm.model.errors import InputError, shown, suggestion
+from ibm.model.errors import InputError, listed, shown, suggestion
 from ibm.model.schedule import check_scaling
 from ibm.model.schema import Run
 from meanfield import lattice
 from meanfield.densities import solve_density, solve_map, solve_spde
+from meanfield.mating import why_not_exchangeable
 from meanfield.moment_noise import solve_moment_sde
-from meanfield.moments import solve_moments, solve_no_variance
+from meanfield.moments import solve_fixed_variance, solve_moments, solve_no_variance
 from meanfield.plants import solve_plant_map
 
 Solver = Callable[[Community, Run], xr.Dataset]
+Obstacle = Callable[[Community], str | None]
 
 
 @dataclass(frozen=True)
 class Limit:
-    """A limit lies below `above` by the error `adds`; if that does not apply, below the individuals by `skips`."""
+    """A limit lies below `above`, or else below the individuals, by the errors that it `adds` for a community.
 
-    solvers: Mapping[str, Solver]  # by life cycle
+    It does not apply if one of its `obstacles` gives a reason. Its errors then pass to the next limit down.
+    """
+
+    solver: Solver
     above: str | None
-    adds: str
-    skips: str
+    adds: Callable[[Community], list[str]]
+    obstacles: tuple[Obstacle, ...]
     stochastic: bool = False
-    most_traits: int = schema.MAX_TRAITS
 
 
-def _inheriting(solver: Solver) -> dict[str, Solver]:
-    return {"generations": solver, "birth-death": solver}
+def _if(test: Callable[[Community], object], reason: str) -> Obstacle:
+    return lambda community: reason if test(community) else None
+
+
+_YEARS = _if(lambda c: c.of_plants, "a plant's year cannot be shortened")
+_EVENTS = _if(lambda c: c.continuous, "it is a limit of discrete generations")
+_TRAITS = _if(lambda c: len(c.traits) > lattice.MAX_TRAITS, "a density over more than two traits is too large")
+_SEX = _if(lambda c: c.sexual.any(), "its noise is that of clonal inheritance")
+_MIXED = _if(
+    lambda c: not c.continuous and 0 < c.sexual.sum() < c.sexual.size,
+    "short generations leave sexual species normal and clonal ones not",
+)
+
+
+def _hypergeometric(community: Community, run: Run) -> xr.Dataset:
+    return (solve_density if community.continuous else solve_map)(community, run)
+
+
+def _map(community: Community, run: Run) -> xr.Dataset:
+    return solve_map(community.infinitesimal(), run) if community.inherits else solve_plant_map(community, run)
+
+
+def _density(community: Community, run: Run) -> xr.Dataset:
+    """Sex in every one of ever shorter generations keeps the density normal, at twice the segregation variance."""
+    normal = community.sexual.all() and not community.continuous
+    return (solve_moments if normal else solve_density)(community.infinitesimal(), run)
 
 
 LIMITS = {
-    "map": Limit(
-        {"generations": solve_map, "annual-plant": solve_plant_map}, None, "", "finite size", False, lattice.MAX_TRAITS
+    "hypergeometric": Limit(
+        _hypergeometric,
+        None,
+        lambda c: ["finite size"] + ["unequal loci"] * (not why_not_exchangeable(c)),
+        (why_not_exchangeable,),
     ),
-    "density": Limit(_inheriting(solve_density), "map", "time step", "finite size", False, lattice.MAX_TRAITS),
-    "moments": Limit(_inheriting(solve_moments), "density", "closure", "finite size and closure"),
-    "spde": Limit({"generations": solve_spde}, None, "", "time step", True, lattice.MAX_TRAITS),
-    "moment-sde": Limit(_inheriting(solve_moment_sde), "spde", "closure", "closure", True),
-    "no-variance": Limit(_inheriting(solve_no_variance), "moments", "variance left out", ""),
-}
-_WHY_NOT = {
-    "annual-plant": "a plant's year cannot be shortened and its traits are not inherited",
-    "birth-death": "it is a limit of discrete generations",
+    "map": Limit(_map, "hypergeometric", lambda c: ["finite loci"] * bool(c.most_loci), (_EVENTS, _TRAITS)),
+    "density": Limit(_density, "map", lambda c: ["time step"] * (not c.continuous), (_YEARS, _TRAITS, _MIXED)),
+    "moments": Limit(solve_moments, "density", lambda _: ["closure"], (_YEARS,)),
+    "fixed-variance": Limit(solve_fixed_variance, "moments", lambda _: ["variance held"], (_YEARS,)),
+    "spde": Limit(
+        solve_spde, None, lambda c: ["time step"] * (not c.continuous), (_YEARS, _EVENTS, _TRAITS, _SEX), True
+    ),
+    "moment-sde": Limit(solve_moment_sde, "spde", lambda _: ["closure"], (_YEARS, _SEX), True),
+    "no-variance": Limit(solve_no_variance, "moments", lambda _: ["variance left out"], (_YEARS,)),
 }
 
 
-def _why_not(name: str, community: Community) -> str | None:
-    if community.life_cycle not in LIMITS[name].solvers:
-        return _WHY_NOT[community.life_cycle]
-    return (
-        "a density over more than two traits is too large" if len(community.traits) > LIMITS[name].most_traits else None
-    )
+def why_not(name: str, community: Community) -> str | None:
+    return next(filter(None, (obstacle(community) for obstacle in LIMITS[name].obstacles)), None)
 
 
 def available(community: Community) -> list[str]:
-    return [name for name in LIMITS if not _why_not(name, community)]
+    return [name for name in LIMITS if not why_not(name, community)]
 
 
 def known_limit(name: str, community: Community) -> str:
@@ -68,25 +94,30 @@ def known_limit(name: str, community: Community) -> str:
     spelled = str(name).strip().lower().replace("_", "-")
     if spelled not in LIMITS:
         raise InputError("limit", f"there is no limit {shown(name)}. {suggestion(spelled, LIMITS)}")
-    if reason := _why_not(spelled, community):
+    if reason := why_not(spelled, community):
         usable = ", ".join(available(community))
         raise InputError("limit", f"{spelled!r} does not apply, because {reason}. Choose from: {usable}.")
     return spelled
 
 
 def ladder(name: str, community: Community) -> dict[str, str]:
-    """The limits from the one next to the individuals down to this one, each with the error that it adds."""
-    limit = LIMITS[name]
-    if limit.above is None or _why_not(limit.above, community):
-        return {name: limit.skips}
-    return ladder(limit.above, community) | {name: limit.adds}
+    """The limits from the one next to the individuals down to this one, each with the errors that it adds."""
+    errors, above = LIMITS[name].adds(community), LIMITS[name].above
+    while above and why_not(above, community):
+        errors, above = LIMITS[above].adds(community) + errors, LIMITS[above].above
+    return (ladder(above, community) if above else {}) | {name: listed(errors)}
 
 
 def exact_limit(community: Community) -> str:
-    """The limit that individuals reach by size alone; or `moments`, where there are too many traits for that."""
+    """The limit that individuals reach by size alone, or the nearest to it that applies."""
     return available(community)[0]
+
+
+def on_lattice(community: Community) -> Community:
+    """The community as that limit takes it."""
+    return community.infinitesimal() if why_not_exchangeable(community) else community
 
 
 def solve(community: Community, run: Run, name: str) -> xr.Dataset:
     check_scaling(community.complete(), run)
-    return LIMITS[known_limit(name, community)].solvers[community.life_cycle](community, run)
+    return LIMITS[known_limit(name, community)].solver(community, run)

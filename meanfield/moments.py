@@ -1,4 +1,4 @@
-"""The limits `moments` and `no-variance`: the moment equations without noise."""
+"""The limits `moments`, `fixed-variance` and `no-variance`: the moment equations without noise."""
 
 import functools
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from ibm.model.schema import Run
 from meanfield import matrices
 from meanfield.averages import pieces, time_breaks
 from meanfield.profiles import normal_profile, with_profiles
-from meanfield.tendencies import LOG_LARGEST, State, Tendencies, start_of
+from meanfield.tendencies import LOG_LARGEST, State, Tendencies
 
 LOG_EMPTY = -230.0  # where a population without founders waits until something leads to it
 
@@ -107,7 +107,7 @@ def _primed(tendencies: Tendencies, state: State, opened: np.ndarray, t: float, 
 
 def _integrate(tendencies: Tendencies, run: Run, times: Array) -> tuple[State, float | None]:
     """States by time, and the time at which they ran away, if they did. Log abundance stays accurate near zero."""
-    community, start = tendencies.community, start_of(tendencies.community)
+    community, start = tendencies.community, tendencies.start()
     present, packing = community.start()[0] > 0, Packing(len(community.populations), len(community.traits))
     start = start._replace(log_abundance=np.where(present, start.log_abundance, LOG_EMPTY))
     first = packing.vector(start)
@@ -116,7 +116,10 @@ def _integrate(tendencies: Tendencies, run: Run, times: Array) -> tuple[State, f
         t = min(max(begin + elapsed, begin + 1e-11 * run.time), end - 1e-11 * run.time)  # on this side of any jump
         return packing.vector(tendencies(packing.state(np.clip(np.nan_to_num(vector), -1e60, 1e60)), t)) * moving
 
-    gained, pools = community.each("mutation"), [own.pool or own.founders for own in community.populations]
+    gained, pools = (
+        community.each("mutation") + community.each("segregation"),
+        [own.pool or own.founders for own in community.populations],
+    )
     variance = matrices.diagonal(start.covariance + np.array([pool.covariance for pool in pools]))
     sd = np.sqrt(
         np.maximum(variance + matrices.diagonal(gained) * times[1], 1e-100 if not tendencies.targets.size else 1e-6)
@@ -149,9 +152,9 @@ def _integrate(tendencies: Tendencies, run: Run, times: Array) -> tuple[State, f
     return packing.state(vectors), None
 
 
-def solve_moments(community: Community, run: Run) -> xr.Dataset:
-    times, tendencies = schedule.record_times(run, len(community.populations)), Tendencies(community)
-    tendencies.refine(start_of(community), 0.0)
+def solve_moments(community: Community, run: Run, fixed: bool = False) -> xr.Dataset:
+    times, tendencies = schedule.record_times(run, len(community.populations)), Tendencies(community, fixed)
+    tendencies.refine(tendencies.start(), 0.0)
     refined = True
     while refined:
         states, failed = _integrate(tendencies, run, times)
@@ -163,12 +166,19 @@ def solve_moments(community: Community, run: Run) -> xr.Dataset:
         states.log_abundance, LOG_EMPTY, 0, 1e-9
     )
     abundance[0], traits = community.start()[0], np.arange(len(community.traits))
+    if not fixed:
+        states.covariance[0] = community.start()[2]
     states.covariance[..., traits, traits] = np.maximum(matrices.diagonal(states.covariance), 0)
     moments = Moments(abundance[None], states.means[None], states.covariance[None], np.maximum(states.levels[None], 0))
     data = moment_dataset(community, run, times, moments)
     if failed is not None:
         raise runaway(failed, data)
     return data
+
+
+def solve_fixed_variance(community: Community, run: Run) -> xr.Dataset:
+    """Quantitative genetics (Barabás & D'Andrea 2016, eqs. 2 to 6). A clonal species keeps its founders' variance."""
+    return solve_moments(community, run, fixed=True)
 
 
 def solve_no_variance(community: Community, run: Run) -> xr.Dataset:

@@ -26,7 +26,7 @@ def unstable_direction(change: Function, point: Array, scales: Array, least: flo
     return np.asarray((vector / vector[np.abs(vector).argmax()]).real * scales)
 
 
-def _polished(change: Function, point: Array, scales: Array) -> Array | None:
+def polished(change: Function, point: Array, scales: Array) -> Array | None:
     slopes, found = jacobian(change, point, 1e-5 * scales) * scales / scales[:, None], point
     if not np.isfinite(slopes).all():
         return None
@@ -73,7 +73,7 @@ def come_to_rest(
             if watch(solver.t, point, checking):
                 return point, "interrupted"
             due = 2 * solver.t if checking else due
-            if checking and (rest := _polished(change, point, scales_at(point))) is not None:
+            if checking and (rest := polished(change, point, scales_at(point))) is not None:
                 if (push := unstable_direction(change, rest, scales_at(rest), least)) is None:
                     return rest, "rests"
                 solver = solver_from(solver.t, rest + 10 * NEAR * push)

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ibm.model.community import CERTAIN, Process, Rate
 from ibm.model.errors import undefined_rate
-from ibm.model.formula import Array
+from ibm.model.formula import Array, Node, number
 from meanfield.averages import NEGLIGIBLE, phenotypes, settled_level
 from meanfield.crowding import Crowding
 from meanfield.lattice import Lattice, masses_of
@@ -101,7 +101,7 @@ class Malthusian:
         self._steady = not (self.community.changes_in_time or self.community.resources)
         self._flows = [each for each in self.community.processes if each.kind in ("birth", "move")]
         self._pools = {
-            g: masses_of(replace(own.pool, abundance=1.0), lattice.grid_of[g])[:, None]
+            g: masses_of(replace(own.pool, abundance=1.0), own, lattice.grid_of[g])[:, None]
             for g, own in enumerate(self.community.populations)
             if own.pool and own.immigration
         }
@@ -137,7 +137,7 @@ class Malthusian:
                 young[parts[each.source]] = amount
             else:
                 inflow[parts[each.target]] += amount
-        young = self.lattice.mutate(young, 1.0) if self.community.continuous else young
+        young = self.lattice.young(young, 1.0) if self.community.continuous else young
         for each in (each for each in self._flows if each.kind == "birth"):
             chance = self.community.populations[each.target].establishment
             settling = 1 if chance == CERTAIN else self.at_nodes(each.target, chance, t, levels)
@@ -209,3 +209,53 @@ class Broods:
             self._average = sparse.vstack(list(self._kept.values()), format="csr")
         self.phenotypes.check(masses)
         return np.maximum(self._average @ self.brood(-self.crowding(masses)), 0)  # interpolation can undershoot
+
+    def dormant(self, t: float) -> Array | float:
+        """The share of each node that is still there after a step."""
+        return 0.0
+
+
+class Seeds(Broods):
+    """The seeds that one seed of each node sets: g E[fecundity / (1 + sensitivity * crowding by germinants)]."""
+
+    def __init__(self, lattice: Lattice, rescale: int) -> None:
+        super().__init__(lattice, rescale)
+        self._rules: dict[int, tuple[sparse.csr_array, Array, Array]] = {}
+
+    def brood(self, growth: Array) -> Array:
+        return growth
+
+    def _by_node(self, name: str, t: float) -> Array:
+        rates = [float(getattr(own, name)(0.0, t)) for own in self.lattice.community.populations]
+        return np.array(rates)[self.lattice.owner, None]
+
+    def dormant(self, t: float) -> Array:
+        return (1 - self._by_node("germination", t)) * self._by_node("seed_survival", t)
+
+    def _rule(self, g: int, t: float) -> tuple[sparse.csr_array, Array, Array]:
+        """A reader of crowding at the phenotypes; and by node, phenotype and draw: weighted fecundity, sensitivity."""
+        own = self.lattice.community.populations[g]
+        for rate in (own.fecundity, own.sensitivity):
+            self.phenotypes(g, rate, t)  # notes where it is undefined
+        both = Node("/", (own.fecundity.formula, Node("+", (number(1), own.sensitivity.formula))))
+        rule = self.phenotypes(g, Rate(both, (-math.inf, math.inf), source=own.fecundity.source + " "), t)
+        fecundity, sensitivity = (rate.formula.at(rule.traits, t) for rate in (own.fecundity, own.sensitivity))
+        usable = ~(own.fecundity.invalid(fecundity) | own.sensitivity.invalid(sensitivity))
+        weights, sensitivity = np.where(usable, rule.weights * fecundity, 0), np.where(usable, sensitivity, 0)
+        reader = self.reader(g, [each.reshape(-1, 1) for each in rule.traits], np.ones((weights.size, 1)))
+        if own.sensitivity.variation is None:
+            return reader, weights[..., None], sensitivity[..., None]
+        draws, shares = own.sensitivity.variation.nodes(0.25)
+        return reader, weights[..., None] * shares, draws
+
+    def __call__(self, masses: Array, t: float) -> Array:
+        germination, seeds = self._by_node("germination", t), []
+        crowding = np.maximum(self.crowding(germination * masses), 0)
+        for g in range(len(self.lattice.parts)):
+            if g not in self._rules or self.lattice.community.changes_in_time:
+                self._rules[g] = self._rule(g, t)
+            reader, weights, sensitivity = self._rules[g]
+            felt = np.maximum(reader @ crowding, 0).reshape(*weights.shape[:2], 1)
+            seeds.append((weights / (1 + sensitivity * felt)).sum(axis=(1, 2)))
+        self.phenotypes.check(masses)
+        return germination * np.concatenate(seeds)[:, None]

@@ -10,6 +10,7 @@ from ibm.model.community import Community
 from ibm.model.errors import RunError
 from ibm.model.formula import Array
 from meanfield.lattice import Axis, Grid, Lattice
+from meanfield.mating import genotype_values
 
 PILED_SHARE = 1e-4  # of a species on the edge of its grid, from which a solution is not worth finishing
 # By the number of traits:
@@ -34,6 +35,7 @@ def _needed_spacing(community: Community, s: int, trait: int, variance: float, d
     mutation, (fewest, most) = max(each.mutation[trait, trait] for each in own), NODES_PER_SD[len(community.traits)]
     rough = any(rate.formula.switches and not each.environment.any() for each in own for rate in each.rates)
     variance = max(variance, mutation * community.continuous * _from_atoms(community, s)[trait])
+    variance = min([variance, *filter(None, (2 * each.segregation[trait, trait] for each in own))])
     sd = math.sqrt(variance)
     spacing = sd / min(max(most * math.sqrt(max(mutation * duration / variance, rough)), fewest), most)
     # A mutation of one birth that spans a cell is sampled all but exactly.
@@ -41,9 +43,13 @@ def _needed_spacing(community: Community, s: int, trait: int, variance: float, d
 
 
 def _first_axis(community: Community, s: int, trait: int, duration: float) -> Axis:
-    origins = community.origins(s)
-    gained = duration * max(each.mutation[trait, trait] for each in community.classes_of(s))
+    origins, own = community.origins(s), community.classes_of(s)
+    if loci := own[0].loci:
+        return Axis(float(loci.centre[0]), 0, 0, 0, tuple(genotype_values(loci).tolist()))
+    gained = max(duration * each.mutation[trait, trait] + 2 * each.segregation[trait, trait] for each in own)
     places = [value for each in origins for value in each.values or (float(each.means[trait]),)]
+    if own[0].sex:  # which fills the gaps between founders
+        gained = gained or (max(places) - min(places)) ** 2 / 4
     variances, measured = (
         [float(each.covariance[trait, trait]) for each in origins],
         any(each.values for each in origins),
@@ -51,6 +57,7 @@ def _first_axis(community: Community, s: int, trait: int, duration: float) -> Ax
     if gained == 0 and all(each.values or not variance for each, variance in zip(origins, variances, strict=True)):
         return Axis(places[0], 0, 0, 0, tuple(sorted(set(places))))
     narrowest, widest = min(filter(None, variances), default=gained / 20), max(variances) or gained / 20
+    widest = max(widest, gained) if own[0].sex else widest
     reach = REACH[len(community.traits)] * math.sqrt(widest + min(gained, 3 * widest)) / (1 + measured)
     spacing = _needed_spacing(community, s, trait, narrowest, duration) / 1.5
     centre = float(origins[0].means[trait])  # putting atoms on nodes adds up to spacing**2 / 4 to the variance

@@ -7,6 +7,10 @@ From a source s into a target d, with a = G g, B = G H G and e = x_s - x_d, it a
     F to d log N,    a + F e to dx,    B + F (G_s - G_d) + F e e' + a e' + e a' + F M to dG.
 
 Competition within a species is one term of the sum over all populations, and appears nowhere else.
+
+Sex averages two parents, so a birth has B / 2 + a a' / (2 F) - F G / 2 in place of B, and the segregation variance as
+M. Short generations do that so often that G stays at twice the segregation variance, and then dx = G g is eq. 3 of
+Barabás & D'Andrea (2016). Explicit loci count as the infinitesimal model that they resemble.
 """
 
 import functools
@@ -74,7 +78,10 @@ def start_of(community: Community) -> State:
 
 
 class Tendencies:
-    def __init__(self, community: Community) -> None:
+    """With `fixed`, no covariance changes."""
+
+    def __init__(self, community: Community, fixed: bool = False) -> None:
+        self.held = fixed | (community.sexual & (not community.continuous))
         self.community, self.traits, populations = community, len(community.traits), community.populations
         self.processes, self.environment = community.processes, community.each("environment")
         self.sources = np.array([each.source for each in self.processes], int)
@@ -96,14 +103,23 @@ class Tendencies:
         self.flow_sources = np.array([each.source for each in moving] + [-1] * len(self._hosts), int)
         self.targets = np.array([each.target for each in moving] + self._hosts, int)
         self.into = (np.arange(len(populations))[:, None] == self.targets).astype(float)
-        self.mutation = community.each("mutation")[self.flow_sources] * (self.flow_kinds == "birth")[:, None, None]
+        births, noise = self.flow_kinds == "birth", community.each("mutation") + community.each("segregation")
+        self.mutation = noise[self.flow_sources] * births[:, None, None]
+        self._mated = np.flatnonzero(births & community.sexual[self.flow_sources])
+        chances = [populations[g].establishment for g in self.targets[self._mated]]
+        self._settling = GaussianAverages(chances, self.traits) if set(chances) - {CERTAIN} else None
         tried = [
             k
             for k, each in enumerate(moving)
-            if each.kind == "birth" and populations[each.target].establishment != CERTAIN
+            if each.kind == "birth" and populations[each.target].establishment != CERTAIN and k not in self._mated
         ]
         self._tried = np.array(tried, int)
         self._established = GaussianAverages([self._with_establishment(moving[k]).rate for k in tried], 2 * self.traits)
+
+    def start(self) -> State:
+        """The founders. A sexual population whose covariance is held has twice that of segregation."""
+        state, settled = start_of(self.community), (self.held & self.community.sexual)[:, None, None]
+        return state._replace(covariance=np.where(settled, 2 * self.community.each("segregation"), state.covariance))
 
     def summing(self, **signs: float) -> Array:
         """The matrix that adds up each population's own processes, with a sign for each kind."""
@@ -121,15 +137,21 @@ class Tendencies:
     def _of_processes(self, state: State) -> tuple[Array, Array]:
         return state.means[..., self.sources, :], (state.covariance + self.environment)[..., self.sources, :, :]
 
-    def _of_newborns(self, state: State) -> tuple[Array, Array]:
-        """The joint moments of newborn and parent."""
+    def _of_newborns(self, state: State, expressed: bool = True) -> tuple[Array, Array]:
+        """The joint moments of newborn and parent: of their phenotypes, or else of their breeding values."""
         parents = self.flow_sources[self._tried]
         means, own = state.means[..., parents, :], state.covariance[..., parents, :, :]
-        return np.concatenate([means, means], axis=-1), np.block([[own + self.mutation[self._tried], own], [own, own]])
+        young, old = (self.environment[g] * expressed for g in (self.targets[self._tried], parents))
+        joint = np.block([[own + self.mutation[self._tried] + young, own], [own, own + old]])
+        return np.concatenate([means, means], axis=-1), joint
 
     def refine(self, state: State, t: float) -> bool:
         """Make the quadrature fine enough for this state. True if it had to change."""
         changed = self._averages.refine(*self._of_processes(state), t, state.levels)
+        if self._settling:
+            sources, spread = self.flow_sources[self._mated], self.environment[self.targets[self._mated]]
+            spread = spread + self.mutation[self._mated] + state.covariance[..., sources, :, :] / 2
+            changed |= self._settling.refine(state.means[..., sources, :], spread, t, state.levels)
         return self._established.refine(*self._of_newborns(state), t, state.levels) or changed
 
     def overlaps(self, means: Array, covariance: Array, felt: slice = slice(None)) -> tuple[Array, Array, Array]:
@@ -177,13 +199,32 @@ class Tendencies:
         rate, gradient, curvature = unpacked(packed, count)
         first, second = m.applied(source.covariance, gradient), m.sandwich(source.covariance, curvature)
         if self._tried.size:
-            means, joint = self._of_newborns(state)
+            joint = self._of_newborns(state, expressed=False)[1]
             rate[..., self._tried], gradient, curvature = unpacked(
-                self._established(means, joint, t, state.levels), 2 * count
+                self._established(*self._of_newborns(state), t, state.levels), 2 * count
             )
             first[..., self._tried, :] = m.applied(joint, gradient)[..., :count]
             second[..., self._tried, :, :] = m.sandwich(joint, curvature)[..., :count, :count]
-        return Flows(rate, first, second, source)
+        flows = Flows(rate, first, second, source)
+        if self._mated.size:
+            k = self._mated
+            rate[..., k], first[..., k, :], second[..., k, :, :] = self._after_mating(flows, t)
+        return flows
+
+    def _after_mating(self, flows: Flows, t: float) -> tuple[Array, Array, Array]:
+        """F, a and B of sexual births. Establishment takes the newborn to be normal."""
+        k, rate, own = self._mated, flows.rate[..., self._mated], flows.source.covariance[..., self._mated, :, :]
+        each = 1 / np.maximum(rate, 1e-290)[..., None]
+        shift, noise = flows.first[..., k, :] * each, self.mutation[k]
+        young = (own + flows.second[..., k, :, :] * each[..., None] - m.outer(shift, shift)) / 2 + noise
+        chance, pull, squeeze = np.ones(rate.shape), 0 * shift, 0 * young
+        if self._settling:
+            means, spread = flows.source.means[..., k, :] + shift, young + self.environment[self.targets[k]]
+            chance, gradient, curvature = unpacked(self._settling(means, spread, t, flows.source.levels), self.traits)
+            pull, squeeze = m.applied(young, gradient), m.sandwich(young, curvature)
+        second = chance[..., None, None] * (young + m.outer(shift, shift) - own - noise) + squeeze
+        second += m.outer(shift, pull) + m.outer(pull, shift)
+        return rate * chance, rate[..., None] * (chance[..., None] * shift + pull), rate[..., None, None] * second
 
     def rates(self, state: State, t: float) -> Rates:
         abundance = np.exp(np.minimum(state.log_abundance, LOG_LARGEST))
@@ -232,4 +273,4 @@ class Tendencies:
         changes = list(self.local_terms(state, self.losses @ rates.processes - rates.crowding))
         for k, terms in enumerate(self.flow_terms(state, rates.flows) if self.targets.size else ()):
             changes[k] = np.add(changes[k], self.received(functools.reduce(np.add, terms.values()), k))
-        return State(changes[0], changes[1], changes[2] + self.diffusion, rates.supply)
+        return State(changes[0], changes[1], (changes[2] + self.diffusion) * ~self.held[:, None, None], rates.supply)

@@ -47,13 +47,14 @@ def _at_one_time(tendencies: Tendencies, state: State, t: float) -> Array:
         for term, change in terms.items():
             for process, kind in _FLOWS.items():
                 put(process, term, tendencies.received((change.T * (tendencies.flow_kinds == kind)).T, order))
+    found[np.outer(tendencies.held, [len(traits) == 2 for traits in places])] = 0
     found[:, 0] *= np.exp(state.log_abundance)[:, None, None]
     return found
 
 
 def terms(community: Community, times: Array, moments: Moments) -> xr.Dataset:
     """`moments` are by time. An empty population has NaN."""
-    if not community.inherits:
+    if community.of_plants:
         raise InputError("life_cycle", "annual plants have no moment equations. Use coexistence instead.")
     tendencies = Tendencies(community.complete())
     states = zip(*state_of(moments), strict=True)

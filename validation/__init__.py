@@ -13,5 +13,6 @@ orders         errors with their noise, and the power law through them
 convergence    errors over sizes or rescales
 invasion       the chance that a few founders establish
 pairs          that chance for every resident and invader
+analysis       the pattern and robustness of a community
 assembly       an assembled community as a study
 """

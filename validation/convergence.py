@@ -19,7 +19,7 @@ from ibm.model.schema import Run
 from meanfield import limits
 from validation.comparison import AGREES, combined
 from validation.distributions import distance
-from validation.ladder import REMEDIES, Solutions
+from validation.ladder import Solutions, remedy
 from validation.orders import Error, bias, fit_order, single_run_error
 from validation.scales import average, checked_tolerance, observed, scales
 from validation.study import Study, independent, stage
@@ -74,12 +74,13 @@ def _runs(community: Community, run: Run, variable: str, values: Sequence[float]
 
 def _limit_for(community: Community, variable: str, name: str | None) -> str:
     if name is None:
-        noisy = next((own for own in limits.available(community) if limits.LIMITS[own].stochastic), "spde")
+        usual = "fixed-variance" if community.sexual.all() else "moments"
+        noisy = next((own for own in limits.available(community) if limits.LIMITS[own].stochastic), usual)
         return limits.exact_limit(community) if variable == "size" else noisy
     name = limits.known_limit(name, community)
     if variable == "size" and limits.LIMITS[name].stochastic:
         raise InputError("limit", f"{name} keeps the noise that size removes. Use rescales, or a limit without noise.")
-    if variable == "rescale" and name == "map":
+    if variable == "rescale" and name in ("map", "hypergeometric"):
         raise InputError("limit", f"{name} has the individuals' time step already. Use sizes, or spde or density.")
     return name
 
@@ -137,7 +138,7 @@ def _answer(found: dict[str, Any]) -> str:
         first = f"The {what} against {limit} falls with {variable} at order {found['order']:.2f} ({interval})."
     if plateau:
         first += f" It levels off near {plateau['level']:.1%}"
-        first += f", which is {plateau['cause']} error. {REMEDIES[plateau['cause']]}" if plateau["cause"] else "."
+        first += f", which is {plateau['cause']} error. {remedy(plateau['cause'])}" if plateau["cause"] else "."
     within = f"within {100 * found['tolerance']:g}%"
     if found["holds_from"] is None:
         return f"{first} The limit is not shown to hold {within} at the largest {variable}."

@@ -15,14 +15,14 @@ from ibm.engines.protocol import ESTABLISHED, LOST, UNDECIDED
 from ibm.model import schedule
 from ibm.model.binding import Binding
 from ibm.model.community import Community
-from ibm.model.errors import InputError, RunError, shown
+from ibm.model.errors import InputError, RunError, listed, shown
 from ibm.model.formula import Array
 from ibm.model.schema import Model, Run
 from meanfield import limits
 from meanfield.equilibrium import Equilibrium, burn_in_time, settle
 from meanfield.establishment import Prediction, predict
 from validation.bands import quantiles, wilson
-from validation.study import Study, listed, stage
+from validation.study import Study, stage
 
 BATCH = 2**18  # runs
 RUNS = (200, 10_000)  # the range of their number, where the user leaves it to the cost
@@ -287,7 +287,10 @@ def invade(community: Community, invader: str | None, protocol: Protocol, execut
         most = found["high_with_undecided"]
         notes.append(f"If every undecided run established, the interval would reach {most:.1%}. A longer time decides.")
     if math.isnan(found["predicted"]):
-        notes.append("There is no prediction for rates that change in time, nor for more than two traits.")
+        notes.append(
+            "There is no prediction for rates that change in time, more than two traits, a sexual invader, or plants "
+            "with inherited traits."
+        )
     elif found["predicted"] == 0 and found["established"]:
         notes.append("Every line is predicted to die out in the end, so runs reach the threshold only for a while.")
     data = experiment.trajectories(tally, stage(execution, 0.9, 1))

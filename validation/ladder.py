@@ -18,11 +18,19 @@ REMEDIES = {
     "finite size": "More individuals (a larger size) shrink it.",
     "time step": "Shorter generations (a larger rescale) shrink it.",
     "closure": "The trait distribution is not normal, and more individuals will not help: use a density limit.",
-    "finite size and closure": "With so many traits they cannot be told apart; a larger size shrinks the first.",
+    "unequal loci": "Selection and drift drive the loci apart, and hypergeometric takes them to be alike.",
+    "finite loci": "Allele frequencies change the variance, which this limit ignores. More loci slow that.",
+    "variance held": "The variance changes here: use moments.",
     "variance left out": "Variation within species matters here: use moments.",
     EQUATIONS: "The table does not follow the model's own limits: check its equations and parameters.",
     UNRESOLVED: "A limit on the way to this one could not be solved, so the gap cannot be split.",
 }
+
+
+def remedy(cause: str) -> str:
+    """A cause may name several errors, where the limits that would tell them apart do not apply."""
+    parts = cause.replace(" and ", ", ").split(", ")
+    return REMEDIES[cause] if len(parts) == 1 else " ".join(f"{part.capitalize()}: {REMEDIES[part]}" for part in parts)
 
 
 def sample_size(replicates: int) -> int:

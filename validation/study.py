@@ -39,7 +39,3 @@ def independent(runs: list[Run]) -> list[Run]:
     """The runs, each with its own seed, derived from that of the first."""
     seeds = np.random.SeedSequence(runs[0].seed).generate_state(len(runs), np.uint64) >> np.uint64(1)
     return [run.model_copy(update={"seed": int(seed)}) for run, seed in zip(runs, seeds, strict=True)]
-
-
-def listed(names: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))

@@ -8,6 +8,7 @@ import xarray as xr
 
 from ibm.engines.ensemble import Execution, simulate
 from ibm.model.community import Community
+from ibm.model.errors import listed
 from ibm.model.formula import Array
 from ibm.model.records import observables
 from ibm.model.schedule import check_scaling
@@ -17,10 +18,10 @@ from validation import distributions
 from validation.bands import MIN_REPLICATES, Sample, band, quantiles, wilson
 from validation.clusters import Clusters
 from validation.comparison import AGREES, DIFFERS, INCONCLUSIVE, Gaps, combined, mean_gaps
-from validation.ladder import EQUATIONS, REMEDIES, SAMPLING, Solutions, cause_of
+from validation.ladder import EQUATIONS, SAMPLING, Solutions, cause_of, remedy
 from validation.scales import average, checked_tolerance, observed, scales, series_names
 from validation.shapes import Shapes
-from validation.study import Study, listed
+from validation.study import Study
 
 AGAINST = "against"
 MAX_DETAILED = 12  # species whose distributions are compared one by one
@@ -129,7 +130,7 @@ class _Validation:
             reported["shape"] = shape
             if shape["verdict"] == DIFFERS and (verdict != DIFFERS or shape["low"] > abs(gaps.gap[at])):
                 verdict, deciding, cause = DIFFERS, "shape", shape["cause"]
-        needed, advice = None, "" if verdict == AGREES else REMEDIES[cause]
+        needed, advice = None, "" if verdict == AGREES else remedy(cause)
         if failure:
             advice = f"It could not be solved to the end. {failure}"
         elif verdict == INCONCLUSIVE:
@@ -206,9 +207,8 @@ def _answer(findings: dict[str, dict[str, Any]], tolerance: float) -> str:
 
 
 def default_limits(community: Community) -> list[str]:
-    return [
-        name for name in limits.available(community) if not (limits.LIMITS[name].stochastic or name == "no-variance")
-    ]
+    left_out = ["no-variance"] + ["fixed-variance"] * (not community.sexual.all())
+    return [name for name in limits.available(community) if not (limits.LIMITS[name].stochastic or name in left_out)]
 
 
 def validate(

@@ -6,13 +6,14 @@ import numpy as np
 
 from ecolimit.plots.style import COLOURS, Figure, axis_name, colour, label, legend, panels
 from ecolimit.result import Result
+from ibm.model.resolve import resolve
 from validation.bands import quantiles
 
 
 def draw(result: Result) -> Figure:
     model, prefix = result.model, "class_" * ("class" in result.dims)
     moments = [str(name) for name in result if str(name).startswith(("abundance", "mean", "variance", "covariance"))]
-    names = moments[: 1 if model.life_cycle == "annual-plant" else 6] + ["level"] * ("level" in result)
+    names = moments[: 6 if resolve(model).inherits else 1] + ["level"] * ("level" in result)
     columns = min(3, len(names)) + (len(names) in (4, 7))
     figure, axes = panels(-(-len(names) // columns), columns, *((7, 4) if len(names) == 1 else (3.7, 3.4)))
     times, replicates, entries = np.atleast_1d(result.time.values), result.sizes.get("replicate", 1), {}

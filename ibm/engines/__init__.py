@@ -1,12 +1,24 @@
-"""One engine per life cycle.
+"""The engines: one for discrete steps, one for continuous time, and one for plants that are only counted.
 
-protocol     what every engine is told, and what it reports
-ensemble     runs replicates on threads, and turns reports into datasets or errors
-populations  drawing founders and recording, for inherited traits
-generations  the branching random walk
-dispersal    the moves of its young between patches
-birth_death  births, deaths and moves in continuous time
-events       their channels, and bounds on their rates
-plants       annual plants with a seed bank
-plant_rates  the tables from which plants take their rates
+protocol         what every engine is told, and what it reports
+ensemble         runs replicates on threads, and turns reports into datasets or errors
+populations      drawing founders and recording, for inherited traits
+genomes          meiosis and mutation of explicit loci
+genetic_records  what a run with sex records
+
+stepping         individuals in discrete steps
+stock            what its parts share; they are the next five
+generations      the branching random walk
+seeds            annual plants with traits of their own
+niches           crowding through a trait kernel
+mating           sex
+dispersal        moves between patches
+
+birth_death      individuals in continuous time
+roster           their bookkeeping
+events           the channels of events, and bounds on their rates
+happenings       what one event does
+
+plants           annual plants that inherit nothing
+plant_rates      the tables from which all plants take their rates
 """

@@ -4,61 +4,34 @@ Events are proposed at upper bounds on their rates, and thinned to the true rate
 each population would feel if all traits were equal, which is kept up to date with the counts. A proposal picks one
 competitor and passes with the value of the kernel (as in Fournier & Méléard 2004), so no sum is ever taken, and an
 event costs the same for any number of individuals. Resources are counted in units of one individual's weight.
+
+Environmental noise is expressed afresh at every event, as in eq. 5.9 of Barabás & D'Andrea (2016, supplement).
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from ibm.engines import events as e
 from ibm.engines import protocol as p
 from ibm.engines.events import Channels, build_channels, is_valid, rate_at
+from ibm.engines.genomes import draw_genomes, new_genetics, record_genomes, words_in
+from ibm.engines.happenings import fault, propose
 from ibm.engines.populations import BLOCK_TYPE, Origins, draw_from, measure_blocks, origins, roots, sample, summarise
 from ibm.engines.protocol import Cursor, Engine, Output, Plan
+from ibm.engines.roster import AHEAD, POPULATION, State, supply
 from ibm.model.community import Community
 from ibm.model.errors import EcolimitError, InputError, undefined_rate
-from ibm.model.formula import Array
 from ibm.model.schedule import weight
 from ibm.model.schema import Run
 from ibm.numerics import BLOCK
-from ibm.numerics.bundle import Bundle
 from ibm.numerics.field import extent
 from ibm.numerics.jit import entry, inline, kernel
-from ibm.numerics.memory import prefetch
-from ibm.numerics.samplers import add_correlated, rounded
-from ibm.numerics.streams import Stream, fill_uniform, new_stream, open_stream, uniform
+from ibm.numerics.samplers import rounded
+from ibm.numerics.streams import fill_uniform, new_stream, open_stream, uniform
 
 START, STOP, EVENTS = range(3)
-AHEAD = 8  # picks of an individual that are drawn early, so that memory can be fetched in time
 PROPOSALS = 128  # about, in one window of time
-_POPULATION = np.dtype([(name, "i8") for name in ("start", "count", "room", "wanted")] + [("felt", "f8")])
-
-
-class State(Bundle):
-    populations: Any
-    traits: Array
-    blocks: Any
-    strength: Array  # per individual
-    widths: Array  # by population and trait; none without a kernel
-    mutation: Array  # roots of covariances
-    supplies: Array  # units of each resource at the start
-    units: Array
-    stream: Stream
-    side_stream: Stream  # for founders and samples
-    picks: Array
-    size: float
-    include_self: int
-    timed: int  # 1 if any rate depends on time
-    total: int = 0
-    next_pick: int = 0
-    now: float = 0.0
-    due: float = 0.0  # the time of the next proposal; NaN if it has yet to be drawn
-    pace: float = 0.0  # of proposals
-    window: float = 0.0
-    window_end: float = 0.0  # bounds hold until then; setting it to minus infinity has them renewed
-    age: int = 0  # proposals since the boxes were fitted
-    surveys: int = 0
 
 
 class BirthDeath(Engine):
@@ -69,12 +42,14 @@ class BirthDeath(Engine):
         pools = [own.pool or own.founders for own in populations]
         self._origins = origins([own.founders for own in populations] + pools, weight(run))
         self._state = State(
-            populations=np.zeros(len(populations), _POPULATION),
+            populations=np.zeros(len(populations), POPULATION),
             traits=np.zeros((traits, 0)),
+            genomes=np.zeros((0, words_in(community)), np.uint64),
+            genetics=new_genetics(community, 1),
             blocks=np.zeros(0, BLOCK_TYPE),
             strength=np.ascontiguousarray(weight(run) * community.strength),
             widths=np.ascontiguousarray(community.each("widths")[:, : traits * community.trait_kernel]),
-            mutation=roots(community.each("mutation")),
+            mutation=roots(community.each("birth_noise")),
             supplies=community.levels() * run.size,
             units=np.zeros(len(community.resources)),
             stream=new_stream(),
@@ -94,10 +69,12 @@ class BirthDeath(Engine):
         room = (1.5 * np.maximum(own["wanted"], own["count"])).astype(np.int64) + 64
         starts = np.cumsum(room) - room
         traits = np.zeros((len(state.traits), room.sum()))
+        genomes = np.zeros((room.sum(), state.genomes.shape[1]), np.uint64)
         for old, new, count in zip(own["start"], starts, own["count"], strict=True):
             traits[:, new : new + count] = state.traits[:, old : old + count]
+            genomes[new : new + count] = state.genomes[old : old + count]
         own["start"], own["room"] = starts, room
-        state.traits, state.blocks = traits, np.zeros(room.max() // BLOCK + 1, BLOCK_TYPE)
+        state.traits, state.genomes, state.blocks = traits, genomes, np.zeros(room.max() // BLOCK + 1, BLOCK_TYPE)
 
     def explain(self, status: int, t: float) -> EcolimitError:
         cursor, field = self.cursor, self._rates[self.cursor.rate].source
@@ -107,59 +84,6 @@ class BirthDeath(Engine):
             "has no finite bound" if math.isinf(cursor.value) else f"is {cursor.value:g}, above its thinning bound,"
         )
         return InputError(field, f"{problem} near z = {cursor.trait:g}, t = {t:g}. Cap the formula with min(..., 100).")
-
-
-@inline
-def _pick(state: State, own: Any) -> int:
-    """A random individual. The pick that is drawn in its stead will most likely fall in the same population."""
-    place, later = state.next_pick, uniform(state.stream)
-    share, state.picks[place], state.next_pick = state.picks[place], later, (place + 1) % AHEAD
-    for d in range(len(state.traits)):
-        prefetch(state.traits[d], own.start + int(later * own.count))  # type: ignore[call-arg]
-    return own.start + min(int(share * own.count), own.count - 1)
-
-
-@kernel
-def _count(state: State, g: int, change: int) -> None:
-    populations = state.populations
-    populations[g].count += change
-    state.total += change
-    for i in range(populations.size):
-        populations[i].felt += change * state.strength[i, g]
-
-
-@kernel
-def _admit(state: State, channels: Channels, g: int) -> None:
-    """Count in the individual that has been written just after its population."""
-    own, box = state.populations[g], channels.boxes[g]
-    for d in range(len(box)):
-        z = state.traits[d, own.start + own.count]
-        if own.count == 0 or not box[d, 0] <= z <= box[d, 1]:
-            box[d, 0], box[d, 1] = (min(z, box[d, 0]), max(z, box[d, 1])) if own.count else (z, z)
-            state.window_end = -math.inf
-    _count(state, g, 1)
-
-
-@inline
-def _copy(state: State, source: int, target: int) -> None:
-    for d in range(len(state.traits)):
-        state.traits[d, target] = state.traits[d, source]
-
-
-@kernel
-def _remove(state: State, g: int, individual: int) -> None:
-    _count(state, g, -1)
-    _copy(state, state.populations[g].start + state.populations[g].count, individual)
-
-
-@kernel
-def _supply(state: State, channels: Channels, k: int, change: float) -> None:
-    state.units[k] = max(state.units[k] + change, 0.0)
-    level = state.units[k] / state.size
-    channels.registers[-len(state.traits) - k, 0] = level
-    if not channels.windows[k, 0] <= level <= channels.windows[k, 1]:
-        channels.windows[k, 0], channels.windows[k, 1] = 0.97 * level, 1.03 * level
-        state.window_end = -math.inf
 
 
 @kernel
@@ -193,12 +117,6 @@ def _weigh(state: State, channels: Channels) -> float:
     return pace
 
 
-@inline
-def _fault(cursor: Cursor, status: int, rate: int, value: float, trait: float) -> int:
-    cursor.rate, cursor.value, cursor.trait = rate, value, trait
-    return status
-
-
 @kernel
 def _renew(cursor: Cursor, state: State, channels: Channels, arrival: float) -> int:
     """Find bounds for a window of time that holds few proposals, so that they are tight."""
@@ -210,81 +128,19 @@ def _renew(cursor: Cursor, state: State, channels: Channels, arrival: float) -> 
             own, channel.bound = state.populations[channel.source], 0.0
             if channel.kind >= e.ARRIVAL or own.count:
                 # A rate that is negative for everyone would never be proposed, so one individual is tried here.
-                value = rate_at(channels, c, state.traits, own.start, start)
+                value = rate_at(state.stream, channels, c, channel.source, state.traits, own.start, start)
                 if not is_valid(channels, c, value):
-                    return _fault(cursor, p.BAD_RATE, c, value, state.traits[0, own.start])
+                    return fault(cursor, p.BAD_RATE, c, value, channels.expressed[0, 0])
                 channel.bound = e.bound(channels, c, start, end)
                 loose = c if channel.bound == math.inf else loose
         proposals = _weigh(state, channels) * state.window
         if state.timed and proposals > 4 * PROPOSALS and state.window > 1e-13 * (1 + state.now):
             state.window /= 4
         elif loose >= 0:
-            return _fault(cursor, p.BAD_BOUND, loose, math.inf, channels.boxes[channels.table[loose].source, 0, 0])
+            return fault(cursor, p.BAD_BOUND, loose, math.inf, channels.boxes[channels.table[loose].source, 0, 0])
         else:
             state.window = min(2 * state.window, 1e10) if proposals < PROPOSALS else state.window
             return p.RUNNING
-
-
-@kernel
-def _competes(state: State, g: int, individual: int) -> bool:
-    populations, stream, traits = state.populations, state.stream, state.traits
-    left = uniform(stream) * populations[g].felt
-    for j in range(populations.size):
-        left -= state.strength[g, j] * populations[j].count
-        if left < 0:
-            rival, exponent = _pick(state, populations[j]), 0.0
-            for d in range(state.widths.shape[1]):
-                distance = traits[d, individual] - traits[d, rival]
-                exponent += distance * distance / (state.widths[g, d] + state.widths[j, d])
-            return (rival != individual or state.include_self != 0) and uniform(stream) < math.exp(-exponent / 2)
-    return False
-
-
-@inline
-def _propose(cursor: Cursor, state: State, channels: Channels, origin: Origins, t: float) -> int:
-    stream, table, c = state.stream, channels.table, 0
-    left = uniform(stream) * state.pace - table[0].weight
-    while left >= 0 and c < table.size - 1:
-        c += 1
-        left -= table[c].weight
-    if left >= 0:  # by rounding
-        return p.RUNNING
-    kind, source, target, limit = table[c].kind, table[c].source, table[c].target, table[c].bound
-    individual = _pick(state, state.populations[source]) if kind < e.ARRIVAL else 0
-    if kind == e.CROWDING:
-        if _competes(state, source, individual):
-            _remove(state, source, individual)
-        return p.RUNNING
-    rate = rate_at(channels, c, state.traits, individual, t)
-    if not (is_valid(channels, c, rate) and abs(rate) <= limit):
-        status = p.BAD_BOUND if is_valid(channels, c, rate) else p.BAD_RATE
-        return _fault(cursor, status, c, rate, state.traits[0, individual])
-    if uniform(stream) * limit >= abs(rate):
-        return p.RUNNING
-    if kind == e.DEATH:
-        _remove(state, source, individual)
-    elif kind == e.UPTAKE or kind == e.SUPPLY:
-        _supply(state, channels, target, 1.0 if kind == e.SUPPLY and rate > 0 else -1.0)
-    else:
-        new = state.populations[target].start + state.populations[target].count
-        if kind == e.ARRIVAL:
-            draw_from(stream, origin, state.populations.size + target, state.traits, new, new + 1)
-        else:
-            _copy(state, individual, new)
-        if kind == e.MOVE:
-            _remove(state, source, individual)
-        elif kind == e.BIRTH:
-            add_correlated(stream, state.traits, new, new + 1, state.mutation[source])
-            chance = rate_at(channels, table.size + target, state.traits, new, t)
-            if not is_valid(channels, table.size + target, chance):
-                return _fault(cursor, p.BAD_RATE, table.size + target, chance, state.traits[0, new])
-            if chance < 1 and uniform(stream) >= chance:
-                return p.RUNNING
-        _admit(state, channels, target)
-        if state.populations[target].count == state.populations[target].room:
-            cursor.needed = state.total
-            return p.NEEDS_ROOM
-    return p.RUNNING
 
 
 @inline
@@ -328,7 +184,7 @@ def _until_stop(plan: Plan, cursor: Cursor, state: State, channels: Channels, or
         proposed, state.now, state.due = state.due < state.window_end, min(state.due, state.window_end), math.nan
         if proposed:
             state.age += 1
-            status = _propose(cursor, state, channels, origin, max(state.now - arrival, 0.0))
+            status = propose(cursor, state, channels, origin, max(state.now - arrival, 0.0))
     cursor.step = stop if status == p.RUNNING else max(cursor.step, min(int(state.now * plan.per_unit), stop - 1))
     return status
 
@@ -349,6 +205,9 @@ def _found(plan: Plan, cursor: Cursor, state: State, channels: Channels, origin:
             if cursor.needed > plan.cap or own.wanted >= own.room:
                 return p.OVER_CAP if cursor.needed > plan.cap else p.NEEDS_ROOM
             draw_from(state.side_stream, origin, g, state.traits, own.start, own.start + own.wanted)
+            draw_genomes(
+                state.side_stream, state.genetics, g, state.genomes, state.traits, own.start, own.start + own.wanted
+            )
             own.count, state.total = own.wanted, cursor.needed
     state.now = cursor.step / plan.per_unit
     _survey(plan, cursor, state, channels)
@@ -366,6 +225,8 @@ def _record(plan: Plan, output: Output, cursor: Cursor, state: State) -> None:
         if snapshot >= 0:
             open_stream(state.side_stream, plan.seed, plan.first_replicate + cursor.replicate, cursor.step, g, STOP)
             sample(state.side_stream, values, output.samples[cursor.replicate, snapshot, g])
+        genomes = state.genomes[own.start : own.start + own.count]
+        record_genomes(state.side_stream, output, cursor, snapshot, state.genetics, g, genomes)
     for k in range(state.units.size):
         output.levels[cursor.replicate, cursor.record, k] = state.units[k] / state.size
     cursor.record += 1
@@ -383,7 +244,7 @@ def _run(plan: Plan, output: Output, cursor: Cursor, state: State, channels: Cha
             open_stream(state.side_stream, plan.seed, plan.first_replicate + cursor.replicate, 0, 1, EVENTS)
             for k in range(state.units.size):
                 state.units[k], channels.windows[k, 1] = 0.0, -1.0
-                _supply(state, channels, k, rounded(state.side_stream, state.supplies[k]))
+                supply(state, channels, k, rounded(state.side_stream, state.supplies[k]))
         elif cursor.phase == STOP:
             if cursor.step == 0 or cursor.step == plan.arrival:
                 status = _found(plan, cursor, state, channels, origin)

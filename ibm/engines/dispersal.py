@@ -1,35 +1,45 @@
-"""The moves of the young between patches, where generations are discrete."""
+"""The part that moves the young between patches."""
 
-from typing import Any
+import numpy as np
+from numpy.typing import NDArray
 
+from ibm.engines import protocol as p
+from ibm.engines.stock import TURN, Job, Part, carry, open_for, shuffle_front
+from ibm.model.community import Community
 from ibm.model.formula import Array
-from ibm.numerics.jit import kernel
+from ibm.model.schema import Run
+from ibm.numerics.bundle import Bundle
+from ibm.numerics.jit import entry
 from ibm.numerics.samplers import binomial
-from ibm.numerics.streams import Stream, uniform
 
 
-@kernel
-def _shuffle_front(stream: Stream, traits: Array, start: int, count: int, chosen: int) -> None:
-    """Bring a random `chosen` of `count` individuals to the front, in random order."""
-    for i in range(start, start + chosen):
-        j = min(i + int(uniform(stream) * (start + count - i)), start + count - 1)
-        for d in range(len(traits)):
-            traits[d, i], traits[d, j] = traits[d, j], traits[d, i]
+class Routes(Bundle):
+    chances: Array  # by population and class
+    moved: NDArray[np.int64]
 
 
-@kernel
-def disperse(stream: Stream, populations: Any, chances: Array, moved: Any, young: Array, out: Array) -> None:
-    """Copy the young, who lie population after population, to `out` in the order of where they settle."""
-    classes, start = chances.shape[1], 0
+class Patches(Part):
+    def __init__(self, community: Community, run: Run) -> None:
+        chances = community.dispersal(run.rescale)
+        self.function, self.own = _disperse, Routes(chances=chances, moved=np.zeros(chances.shape, np.int64))
+
+
+@entry
+def _disperse(routes: Routes, job: Job, task: int, _: int) -> int:
+    """Copy the new generation to the other side, in the order of where it settles."""
+    if task != TURN:
+        return p.RUNNING
+    stock, stream, chances, moved = job.stock, job.stream, routes.chances, routes.moved
+    populations, classes = stock.populations, chances.shape[1]
+    open_for(job, 0, TURN)
     for g in range(populations.size):
-        own, left, share = populations[g], populations[g].count, 1.0
+        own, left, share = populations[g], populations[g].born, 1.0
         for step in range(1, classes + 1):  # the population's own class comes last
             k = (g + step) % classes
             moved[g, k] = binomial(stream, float(left), chances[g, k] / share) if step < classes and share > 0 else left
             left, share = left - moved[g, k], share - chances[g, k]
-        _shuffle_front(stream, young, start, own.count, own.count - moved[g, g % classes])
-        own.start = start
-        start += own.count
+        shuffle_front(stream, stock, stock.side, own.start, own.born, own.born - moved[g, g % classes])
+        moved[g, g % classes] += own.dormant
     place = 0
     for g in range(populations.size):
         k, first = g % classes, place
@@ -37,8 +47,8 @@ def disperse(stream: Stream, populations: Any, chances: Array, moved: Any, young
             start = populations[source].start
             for step in range(1, (k - source - 1) % classes + 1):
                 start += moved[source, (source + step) % classes]
-            for d in range(len(young)):
-                for i in range(moved[source, k]):
-                    out[d, place + i] = young[d, start + i]
+            carry(stock, stock.side, start, 1 - stock.side, place, moved[source, k])
             place += moved[source, k]
         populations[g].count = place - first
+    stock.side = 1 - stock.side
+    return p.RUNNING

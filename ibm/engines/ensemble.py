@@ -13,12 +13,14 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from ibm.engines import genetic_records
 from ibm.engines import protocol as p
 from ibm.engines.birth_death import BirthDeath
-from ibm.engines.generations import Generations
+from ibm.engines.plant_rates import is_exchangeable
 from ibm.engines.plants import Plants
 from ibm.engines.populations import SUMMARIES
 from ibm.engines.protocol import Engine, Output, Plan
+from ibm.engines.stepping import Stepping
 from ibm.model import records, schedule
 from ibm.model.community import Community
 from ibm.model.errors import EcolimitError, InputError, RunError
@@ -26,7 +28,6 @@ from ibm.model.schema import Run
 
 EngineType = Callable[[Community, Run], Engine]
 Progress = Callable[[float], None]
-ENGINES: dict[str, EngineType] = {"generations": Generations, "birth-death": BirthDeath, "annual-plant": Plants}
 MAX_THREADS = 1024
 HUGE = 4_000_000  # individuals; one such population runs at a time, on all threads, to bound memory
 SAMPLE_SIZE = 2**15  # breeding values per species and snapshot, over all replicates
@@ -55,6 +56,10 @@ class Arrival:
 
     burn_in: int = 0
     threshold: float = 0.0
+
+
+def engine_for(community: Community) -> EngineType:
+    return BirthDeath if community.continuous else Stepping if community.inherits else Plants
 
 
 class _Ensemble:
@@ -158,7 +163,7 @@ def _execute(
 ) -> tuple[int, int, EcolimitError] | None:
     """Fill the output. Returns the first replicate that failed, the records that it kept, and why."""
     schedule.check_scaling(community.complete(), run)
-    kind = engine or ENGINES[community.life_cycle]
+    kind = engine or engine_for(community)
     ready = [kind(community, run)]
     cap = float(run.max_individuals or ready[0].cap)
 
@@ -176,13 +181,13 @@ def _execute(
 
 def cost_per_time(community: Community, run: Run, individuals: float) -> float:
     """Roughly the work in a unit of time, where an individual's generation is 1."""
-    counted = ENGINES[community.life_cycle](community, run).cap == p.COUNT_CAP
+    counted = not community.inherits and all(is_exchangeable(community, g) for g in range(len(community.populations)))
     return (10 * len(community.populations) + (0 if counted else individuals)) * (
         20 if community.continuous else run.rescale
     )
 
 
-def _new_output(community: Community, replicates: int, times: int, snapshots: int) -> Output:
+def _new_output(community: Community, run: Run, replicates: int, times: int, snapshots: int) -> Output:
     count, traits = len(community.populations), len(community.traits)
     summaries = np.full((replicates, times, count, SUMMARIES + (traits > 1) * traits * (1 + traits)), np.nan)
     summaries[..., 0] = 0
@@ -191,6 +196,7 @@ def _new_output(community: Community, replicates: int, times: int, snapshots: in
         summaries=summaries,
         levels=np.full((replicates, times, len(community.resources)), np.nan),
         samples=np.full((replicates, snapshots, count, sample), np.nan),
+        **genetic_records.arrays(community, run, replicates, times, snapshots),
         outcomes=np.zeros((replicates, 2), np.int64),
     )
 
@@ -217,7 +223,7 @@ def simulate(
     snapshots = schedule.snapshot_records(run, times)[: None if community.inherits else 0]
     snapshot_of = np.full(times.size, -1, np.int64)
     snapshot_of[snapshots] = np.arange(snapshots.size)
-    output = _new_output(community, run.replicates, times.size, snapshots.size)
+    output = _new_output(community, run, run.replicates, times.size, snapshots.size)
     timing = {"steps": int(steps[-1]), "arrival": arrival.burn_in, "record_steps": steps, "snapshot_of": snapshot_of}
     failure = _execute(
         community, run, execution, engine, output, first_replicate=0, threshold=float(arrival.threshold), **timing
@@ -236,6 +242,8 @@ def simulate(
         data["breeding_value"] = records.by_population(
             community, ("replicate", "snapshot", "species", "individual"), output.samples
         )
+    if community.sexual.any():
+        data = data.merge(genetic_records.dataset(community, run, output, snapshots))
     if failure:
         failure[2].partial = data.isel(replicate=slice(failure[0] + 1))
         raise failure[2]
@@ -251,7 +259,7 @@ def invade(
     engine: EngineType | None = None,
 ) -> tuple[NDArray[np.int64], NDArray[np.int64], NDArray[np.float64]]:
     """For each replicate: the outcome, the steps from arrival to it, and every population's abundance at arrival."""
-    output = _new_output(community, len(replicates), 1, 0)
+    output = _new_output(community, run, len(replicates), 1, 0)
     failure = _execute(
         community,
         run,

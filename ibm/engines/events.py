@@ -9,15 +9,19 @@ from typing import Any
 
 import numpy as np
 
+from ibm.engines.populations import roots
 from ibm.model.community import UNUSED, Community, Rate
 from ibm.model.formula import Array
 from ibm.numerics.bundle import Bundle
 from ibm.numerics.intervals import enclose
 from ibm.numerics.jit import inline, kernel
 from ibm.numerics.programs import RESULT, Assembler, evaluate
+from ibm.numerics.samplers import add_correlated
+from ibm.numerics.streams import Stream
 
 BIRTH, DEATH, MOVE, UPTAKE, CROWDING, ARRIVAL, SUPPLY = range(7)  # the last two do not happen to an individual
 _KINDS = {"birth": BIRTH, "death": DEATH, "move": MOVE, "uptake": UPTAKE}
+NOISE_REACH = 7.0  # SDs, at which environmental noise is cut off; 3 draws in 1e12 go further
 MAX_HALVINGS = 12  # of a range of traits, in search of a finite bound
 _RATE = np.dtype([("program", "i8"), ("program_end", "i8"), ("fixed", "f8"), ("low", "f8"), ("high", "f8")])
 _CHANNEL = np.dtype([(name, "i8") for name in ("kind", "source", "target")] + [("bound", "f8"), ("weight", "f8")])
@@ -30,6 +34,9 @@ class Channels(Bundle):
     registers: Array  # variable k is in row -k
     ranges: Array
     boxes: Array  # by population and trait: the lowest and highest value
+    environment: Array  # roots of covariances
+    margins: Array  # by population and trait: how far a phenotype can lie from its breeding value
+    expressed: Array  # by trait: two phenotypes
     windows: Array  # by resource: the lowest and highest level
     slack: float  # multiplies every bound, against rounding
 
@@ -50,6 +57,9 @@ def build_channels(community: Community, slack: float) -> tuple[Channels, list[R
         registers=registers,
         ranges=np.zeros((len(registers), 2)),
         boxes=np.zeros((len(community.populations), len(community.traits), 2)),
+        environment=roots(community.each("environment")),
+        margins=NOISE_REACH * np.sqrt(np.diagonal(community.each("environment"), axis1=1, axis2=2), order="C"),
+        expressed=np.zeros((len(community.traits), 2)),
         windows=np.zeros((len(community.resources), 2)),
         slack=slack,
     )
@@ -57,13 +67,29 @@ def build_channels(community: Community, slack: float) -> tuple[Channels, list[R
 
 
 @inline
-def rate_at(channels: Channels, index: int, traits: Array, individual: int, t: float) -> float:
-    """A rate of one individual. The resources' registers are kept up to date by whoever changes them."""
+def express_in(stream: Stream, channels: Channels, g: int, traits: Array, individual: int, column: int) -> None:
+    """Put a fresh phenotype of an individual in a column of `expressed`."""
+    expressed, margins, noisy = channels.expressed, channels.margins[g], False
+    for d in range(len(traits)):
+        expressed[d, column] = traits[d, individual]
+    for d in range(margins.size):
+        noisy |= margins[d] > 0
+    if noisy:
+        add_correlated(stream, expressed, column, column + 1, channels.environment[g])
+        for d in range(margins.size):
+            value = traits[d, individual]
+            expressed[d, column] = min(max(expressed[d, column], value - margins[d]), value + margins[d])
+
+
+@kernel
+def rate_at(stream: Stream, channels: Channels, index: int, g: int, traits: Array, individual: int, t: float) -> float:
+    """A rate of one individual of population g. Whoever changes a resource keeps its register up to date."""
     rate = channels.rates[index]
     if not math.isnan(rate.fixed):
         return rate.fixed
+    express_in(stream, channels, g, traits, individual, 0)
     for d in range(len(traits)):
-        channels.registers[-d, 0] = traits[d, individual]
+        channels.registers[-d, 0] = channels.expressed[d, 0]
     evaluate(channels.instructions, rate.program, rate.program_end, channels.registers, 1, t)
     return channels.registers[RESULT, 0]
 
@@ -80,7 +106,8 @@ def _highest(channels: Channels, c: int, halvings: int, start: float, end: float
     box, traits = channels.boxes[channel.source], channels.boxes.shape[1]
     for piece in range(1 << halvings):
         for d in range(traits):
-            ranges[-d, 0], ranges[-d, 1] = box[d, 0], box[d, 1]
+            margin = channels.margins[channel.source, d]
+            ranges[-d, 0], ranges[-d, 1] = box[d, 0] - margin, box[d, 1] + margin
         for cut in range(halvings):
             d = cut % traits
             ranges[-d, (piece >> cut) & 1] = (ranges[-d, 0] + ranges[-d, 1]) / 2

@@ -11,7 +11,7 @@ from ibm.model.distributions import SCORE_RANGE, Variation, correlation_root
 from ibm.model.formula import Array
 from ibm.numerics.bundle import Bundle
 from ibm.numerics.jit import inline, kernel
-from ibm.numerics.programs import Assembler
+from ibm.numerics.programs import RESULT, Assembler, evaluate, first_outside
 from ibm.numerics.samplers import fill_normal, next_normal
 from ibm.numerics.streams import Stream, load, store
 
@@ -64,7 +64,7 @@ def build_tables(community: Community, weight: float, pool: bool) -> tuple[Table
     """The tables, and registers for their programs."""
     count = len(community.populations)
     rates = [getattr(plant, name) for plant in community.populations for name in RATE_NAMES]
-    programs = Assembler([rate.formula for rate in rates])
+    programs = Assembler([rate.formula for rate in rates], community.variables)
     stored: dict[Variation, tuple[int, int, bool]] = {}
 
     def place(variation: Variation | None) -> tuple[int, int, bool]:
@@ -150,3 +150,19 @@ def draw(stream: Stream, table: Array, measured: int, out: Array) -> None:
         score, state = next_normal(stream, state)
         out[i] = _quantile(table, score)
     store(stream, state)
+
+
+@kernel
+def fill_rates(stream: Stream, tables: Tables, s: int, kind: int, registers: Array, out: Array, t: float) -> int:
+    """One rate of the plants whose traits are in the registers. Returns the first that is out of range, or -1."""
+    rate = tables.rates[s, kind]
+    if rate.table_end > rate.table:
+        draw(stream, tables.quantiles[rate.table : rate.table_end], rate.measured, out)
+    elif not math.isnan(rate.fixed):
+        fill_normal(stream, out, rate.fixed, 0.0)
+    else:
+        evaluate(tables.instructions, rate.program, rate.program_end, registers, out.size, t)
+        for i in range(out.size):
+            out[i] = registers[RESULT, i]
+        return first_outside(out, 0.0, rate.high)
+    return -1

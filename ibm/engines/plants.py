@@ -2,9 +2,9 @@
 
 Each year a seed germinates with probability g, or else survives with probability s. A germinant sets a Poisson
 number of seeds with mean fecundity / (1 + sensitivity * crowding), which may land in other patches.
-Nothing is inherited, so the state is one count
-per species. A sum of Poisson numbers is Poisson and a sum of like gamma numbers is gamma, so where germinants are
-exchangeable a year costs O(1).
+
+This engine is for plants that inherit nothing, so the state is one count per species. A sum of Poisson numbers is
+Poisson and a sum of like gamma numbers is gamma, so where germinants are exchangeable a year costs O(1).
 """
 
 import math
@@ -21,7 +21,7 @@ from ibm.engines.plant_rates import (
     SURVIVAL,
     Tables,
     build_tables,
-    draw,
+    fill_rates,
     has_trait_field,
     look_up,
 )
@@ -35,7 +35,7 @@ from ibm.numerics import BLOCK
 from ibm.numerics.bundle import Bundle
 from ibm.numerics.field import Field, convolve, deposit, extent, gather, lay_out, new_field, refit
 from ibm.numerics.jit import entry, inline, kernel, summing
-from ibm.numerics.programs import RESULT, TRAIT, evaluate, first_outside
+from ibm.numerics.programs import TRAIT
 from ibm.numerics.samplers import binomial, fill_normal, gamma, poisson, rounded
 from ibm.numerics.streams import Stream, new_stream, open_stream
 
@@ -88,29 +88,14 @@ class Plants(Engine):
 
 
 @kernel
-def _formula(cursor: Cursor, rate: Any, instructions: Any, registers: Array, out: Array, t: float) -> None:
-    """Evaluate a rate at the traits in the TRAIT register. A value out of range is noted on the cursor."""
-    evaluate(instructions, rate.program, rate.program_end, registers, out.size, t)
-    values = registers[RESULT]
-    for i in range(out.size):
-        out[i] = values[i]
-    bad = first_outside(out, 0.0, rate.high)
-    if bad >= 0:
-        cursor.needed, cursor.value, cursor.trait = -1, out[bad], registers[TRAIT, bad]
-        for i in range(out.size):
-            out[i] = 0.0
-
-
-@kernel
 def _rates(cursor: Cursor, tables: Tables, state: State, s: int, kind: int, out: Array, t: float) -> None:
-    rate = tables.rates[s, kind]
-    if rate.table_end > rate.table:
-        draw(state.stream, tables.quantiles[rate.table : rate.table_end], rate.measured, out)
-    elif not math.isnan(rate.fixed):
-        fill_normal(state.stream, out, rate.fixed, 0.0)
-    elif cursor.needed >= 0:
-        cursor.population, cursor.rate = s, kind
-        _formula(cursor, rate, tables.instructions, state.registers, out, t)
+    """The first value out of range is noted on the cursor."""
+    bad = fill_rates(state.stream, tables, s, kind, state.registers, out, t)
+    if bad >= 0:
+        if cursor.needed >= 0:
+            cursor.needed, cursor.population, cursor.rate = -1, s, kind
+            cursor.value, cursor.trait = out[bad], state.registers[TRAIT, bad]
+        fill_normal(state.stream, out, 0.0, 0.0)
 
 
 @inline
@@ -119,10 +104,8 @@ def _common_rate(cursor: Cursor, tables: Tables, state: State, s: int, kind: int
     rate = tables.rates[s, kind]
     if not math.isnan(rate.fixed):
         return rate.fixed
-    if cursor.needed < 0:
-        return 0.0
-    state.registers[TRAIT, 0], cursor.population, cursor.rate = tables.species[s].mean, s, kind
-    _formula(cursor, rate, tables.instructions, state.registers, state.columns[0][:1], t)
+    state.registers[TRAIT, 0] = tables.species[s].mean
+    _rates(cursor, tables, state, s, kind, state.columns[0][:1], t)
     return state.columns[0, 0]
 
 

@@ -19,7 +19,7 @@ from ibm.numerics.streams import Stream, uniform
 SUMMARIES = 5  # count, mean, variance, skewness and excess kurtosis; with several traits, all moments follow
 BLOCK_TYPE = np.dtype(
     moments.BLOCK_FIELDS
-    + [(name, "i8") for name in ("species", "start", "born", "first_born", "status")]
+    + [(name, "i8") for name in ("species", "start", "born", "first_born", "lost", "status", "rate")]
     + [(name, "f8") for name in ("low", "high", "value", "trait")]
 )
 

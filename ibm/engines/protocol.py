@@ -54,6 +54,9 @@ class Output(Bundle):
     summaries: Array  # by replicate, record, population and `populations.SUMMARIES`
     levels: Array  # by replicate, record and resource
     samples: Array  # breeding values by replicate, snapshot, population and individual
+    genetics: Array  # by replicate, record, population and `genetic_records.COLUMNS`; empty without sex
+    frequencies: Array  # by replicate, record, population and locus
+    genomes: NDArray[np.uint64]  # of a sample, by replicate, snapshot, population, individual and word
     outcomes: NDArray[np.int64]  # by replicate: UNDECIDED, LOST or ESTABLISHED, and the steps since arrival
 
 

@@ -4,6 +4,8 @@ schema         the model as a user writes it, with formulas in named parameters
 resolve        checks a model and binds its parameters, giving a community
 binding        single fields as numbers, matrices and rates
 populations    one species in one class
+inheritance    its founders, its environmental noise and how it inherits
+sex            the infinitesimal model and explicit loci, once bound
 competition    the strengths between populations
 community      the bound model that engines and limits read
 formula        safe expression trees

@@ -119,6 +119,10 @@ class Binding:
         formula = (
             parse(given, self.field(key), {*self.values, *names, *"t" * ("t" in of)}).bind(self.values).renamed(names)
         )
+        if any(node.op == "random" for node in formula.walk()):
+            raise InputError(
+                self.field(key), "random() gives one fixed number. Give it only numbers, parameters and i."
+            )
         if formula.op == "number" and not bounds[0] <= formula.value <= bounds[1]:
             raise self._out_of_range(key, given, formula.value, bounds)
         return Rate(formula, bounds, None, self.field(key))

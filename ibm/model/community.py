@@ -16,6 +16,7 @@ from ibm.model.distributions import Variation
 from ibm.model.errors import InputError, shown, suggestion, undefined_rate
 from ibm.model.formula import Array, Node, number, resource_name, trait_name
 from ibm.model.schema import LifeCycle
+from ibm.model.sex import Loci, Sex
 
 LARGEST = 1e300
 GROWTH_RANGE = (-math.inf, LARGEST)  # a growth rate of minus infinity is certain death
@@ -79,9 +80,10 @@ class Population:
     name: str  # of the species
     founders: Founders
     environment: Array  # the covariance of environmental noise
-    mutation: Array  # per unit of time for generations, and per birth for birth-death
+    mutation: Array  # per unit of time for generations, and otherwise per birth
     widths: Array  # by trait; the trait kernel of a pair has the sum of their widths as its variance
     moves: tuple[Rate, ...]  # to each class
+    sex: Sex | None = None
     growth: Rate = UNUSED
     offspring_variance: float | None = None  # None for Poisson broods
     germination: Rate = UNUSED
@@ -99,6 +101,19 @@ class Population:
     @property
     def environmental_variance(self) -> float:
         return float(self.environment[0, 0])
+
+    @property
+    def loci(self) -> Loci | None:
+        return self.sex.loci if self.sex else None
+
+    @property
+    def segregation(self) -> Array:
+        return self.sex.segregation if self.sex else np.zeros(self.mutation.shape)
+
+    @property
+    def birth_noise(self) -> Array:
+        """The covariance of the normal noise on each of the young. Explicit loci segregate for themselves."""
+        return self.mutation + self.segregation * (self.loci is None)
 
     @property
     def niche_width(self) -> float:
@@ -156,6 +171,7 @@ class Community:
     classes: tuple[str, ...]
     traits: tuple[str, ...]
     resources: tuple[Supply, ...]
+    inherits: bool  # whether individuals carry breeding values of their own; plants need not
 
     @property
     def names(self) -> list[str]:
@@ -177,9 +193,17 @@ class Community:
         return [*map(trait_name, range(len(self.traits))), *map(resource_name, range(len(self.resources)))]
 
     @property
-    def inherits(self) -> bool:
-        """Whether individuals carry breeding values of their own."""
-        return self.life_cycle != "annual-plant"
+    def sexual(self) -> np.ndarray:
+        """By population."""
+        return np.array([own.sex is not None for own in self.populations])
+
+    @property
+    def most_loci(self) -> int:
+        return max((own.loci.count for own in self.populations if own.loci), default=0)
+
+    @property
+    def of_plants(self) -> bool:
+        return self.life_cycle == "annual-plant"
 
     @property
     def continuous(self) -> bool:
@@ -279,11 +303,15 @@ class Community:
             return Founders(founders.abundance, founders.means, zero)
 
         def fixed(own: Population) -> Population:
-            return replace(
-                own, environment=zero, mutation=zero, founders=alike(own.founders), pool=own.pool and alike(own.pool)
-            )
+            founders, pool = alike(own.founders), own.pool and alike(own.pool)
+            return replace(own, environment=zero, mutation=zero, sex=None, founders=founders, pool=pool)
 
         return replace(self, populations=tuple(map(fixed, self.populations)))
+
+    def infinitesimal(self) -> Self:
+        """With explicit loci replaced by the infinitesimal model that they resemble at the start."""
+        changed = (replace(own, sex=own.sex and replace(own.sex, loci=None)) for own in self.populations)
+        return replace(self, populations=tuple(changed)) if self.most_loci else self
 
     def unknown(self) -> np.ndarray:
         """By the two species, whether a strength is missing."""

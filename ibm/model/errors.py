@@ -36,6 +36,10 @@ def shown(value: object, limit: int = 60) -> str:
     return text if len(text) <= limit else text[: limit - 3] + "..."
 
 
+def listed(names: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """Offer the nearest known word, or list them when none is near."""
     folded = {name.casefold(): name for name in known}

@@ -2,6 +2,7 @@
 
 import ast
 import functools
+import hashlib
 import keyword
 import math
 import re
@@ -29,6 +30,12 @@ def _erf(x: ArrayLike) -> Any:
     return erf(x)
 
 
+def _random(first: Any, second: Any) -> Any:
+    """A uniform number that is fixed by two keys."""
+    digest = hashlib.sha256(f"{float(first) + 0.0!r} {float(second) + 0.0!r}".encode()).digest()
+    return (int.from_bytes(digest[:6]) + 0.5) / 2**48
+
+
 # name: (number of arguments, NumPy form)
 FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     "exp": (1, np.exp),
@@ -39,6 +46,7 @@ FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     "cos": (1, np.cos),
     "tanh": (1, np.tanh),
     "erf": (1, _erf),
+    "random": (2, _random),
     "min": (2, np.minimum),
     "max": (2, np.maximum),
     "where": (3, lambda test, yes, no: np.where(test != 0, yes, no)),
@@ -85,6 +93,8 @@ class Node:
         if self.op == "number":
             return self
         bound = Node(self.op, tuple(arg.bind(values) for arg in self.args))
+        if self.op == "where" and bound.args[0].op == "number":
+            return bound.args[1 if bound.args[0].value != 0 else 2]
         return bound if any(arg.op != "number" for arg in bound.args) else number(float(bound()))
 
     def renamed(self, names: Mapping[str, str]) -> "Node":
@@ -133,12 +143,17 @@ class Node:
     @functools.cached_property
     def switches(self) -> tuple["Node", ...]:
         """Expressions whose changes of sign are this formula's jumps and kinks."""
-        found = [
-            node.args[0] if node.op == "abs" else Node("-", node.args)
-            for node in self.walk()
-            if node.op in ("abs", "min", "max", "<", "<=")
-        ]
+        found = [node.args[0] for node in self.walk() if node.op == "abs"]
+        for node in self.walk():
+            if node.op in ("min", "max", "<", "<="):
+                found += [Node("-", (a, b)) for a in node.args[0]._branches() for b in node.args[1]._branches()]
         return tuple(dict.fromkeys(found))
+
+    def _branches(self) -> list["Node"]:
+        """What a minimum or maximum over several traits can be, each of which may depend on one trait alone."""
+        if self.op not in ("min", "max") or len(self.traits) < 2:
+            return [self]
+        return [branch for arg in self.args for branch in arg._branches()][:8]
 
 
 def number(value: float) -> Node:

@@ -10,7 +10,8 @@ from ibm.model.binding import Binding
 from ibm.model.community import GROWTH_RANGE, NON_NEGATIVE, PROBABILITY, UNUSED, Founders, Population, Rate
 from ibm.model.errors import InputError, shown, suggestion
 from ibm.model.formula import Array, normal_name
-from ibm.model.schema import Distribution, Initial, Model, Species
+from ibm.model.inheritance import heredity
+from ibm.model.schema import Distribution, Model, Species
 
 _OWN_KEYS = {
     "generations": ("growth", "resource", "offspring_variance"),
@@ -27,11 +28,9 @@ def population(model: Model, given: Species, name: str, bind: Binding) -> Popula
                 raise InputError(bind.field(key), f"belongs to the {life_cycle} life cycle. Here, use {own}.")
     common = Population(
         name,
-        _founders(given.initial, bind.inside("initial")),
-        bind.covariance("environmental_variance", given.environmental_variance),
-        bind.covariance("inheritance.mutation_variance", given.inheritance.mutation_variance),
-        _niche_widths(model, given, bind),
-        _moves(given, bind, "ztR" if model.life_cycle == "birth-death" else ""),
+        **vars(heredity(given, bind)),
+        widths=_niche_widths(model, given, bind),
+        moves=_moves(given, bind, "ztR" if model.life_cycle == "birth-death" else ""),
     )
     return _LIFE_CYCLES[model.life_cycle](common, given, bind)
 
@@ -47,28 +46,6 @@ def _fixed_rate(
     if isinstance(bind.in_class(key, given, default)[1], Distribution):
         raise InputError(bind.field(key), "cannot be a distribution. Give a number or a formula.")
     return _rate(bind, key, given, default, bounds, of)
-
-
-def _founders(given: Initial, bind: Binding) -> Founders:
-    abundance = bind.number(*bind.in_class("abundance", given.abundance, 0.0), 0)
-    if given.values is None:
-        if given.abundance is None:
-            raise InputError(bind.field("abundance"), "is required. Add it, or give a table of measured founders.")
-        if given.heritability is not None:
-            raise InputError(bind.field("heritability"), "applies to measured founders only. Set variance instead.")
-        return Founders(abundance, bind.vector("mean", given.mean), bind.covariance("variance", given.variance))
-    if given.mean is not None or given.variance is not None or not given.values:
-        raise InputError(bind.place, "give either mean and variance, or at least one measured value, but not both.")
-    if len(bind.traits) > 1:
-        raise InputError(bind.place, "measured founders have a single trait. Give mean and variance instead.")
-    values = np.array(given.values)
-    if np.abs(values).max() > 1e70:
-        raise InputError(bind.field("values"), "holds a value beyond 1e70. Change the trait's units.")
-    if given.heritability is not None:
-        shrink = math.sqrt(bind.number("heritability", given.heritability, 0, 1))
-        values = values.mean() + shrink * (values - values.mean())
-    abundance = values.size if given.abundance is None else abundance
-    return Founders(abundance, np.full(1, values.mean()), np.full((1, 1), values.var()), tuple(values.tolist()))
 
 
 def _niche_widths(model: Model, given: Species, bind: Binding) -> Array:
@@ -143,11 +120,6 @@ def _growth(given: Species, bind: Binding) -> Rate:
 def _plant(common: Population, given: Species, bind: Binding) -> Population:
     if given.fecundity is None:
         raise InputError(bind.field("fecundity"), "is required. Give the seeds per plant without competitors.")
-    if common.founders.variance > 0 or common.mutation.any():
-        raise InputError(
-            bind.field("initial" if common.founders.variance > 0 else "inheritance"),
-            "annual plants carry no heritable variation. Use environmental_variance for variation among them.",
-        )
     return replace(
         common,
         germination=_rate(bind, "germination", given.germination, 1.0, PROBABILITY, "t"),
@@ -160,12 +132,6 @@ def _plant(common: Population, given: Species, bind: Binding) -> Population:
 def _birth_death(common: Population, given: Species, bind: Binding) -> Population:
     if given.birth is None:
         raise InputError(bind.field("birth"), "is required. Give the births per individual and unit of time.")
-    if common.environment.any():
-        raise InputError(
-            bind.field("environmental_variance"),
-            "birth-death individuals express their breeding values, since no limit here follows a lifelong "
-            "environmental deviation. Remove it, or use generations.",
-        )
     uptake = {normal_name(name): rate for name, rate in (given.uptake or {}).items()}
     for name in uptake.keys() - set(bind.resources):
         raise InputError(
@@ -184,6 +150,13 @@ def _birth_death(common: Population, given: Species, bind: Binding) -> Populatio
         return changed
     bind = bind.inside("immigration")
     traits = Founders(1.0, bind.vector("mean", pool.mean), bind.covariance("variance", pool.variance))
+    if common.loci:
+        if pool.variance is not None:
+            raise InputError(bind.field("variance"), "follows from the immigrants' alleles. Remove it.")
+        alleles = common.loci.frequencies_for(common.founders.mean if pool.mean is None else traits.mean)
+        traits = Founders(1.0, common.loci.means(alleles), common.loci.covariance(alleles))
+    elif common.sex and pool.variance is None:
+        traits = replace(traits, covariance=2 * common.sex.segregation)
     return replace(changed, immigration=_fixed_rate(bind, "rate", pool.rate, 0.0, NON_NEGATIVE, "t"), pool=traits)
 
 

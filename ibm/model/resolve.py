@@ -18,6 +18,16 @@ def resolve(model: Model) -> Community:
     placed = [(given, name, replace(own, within=k)) for given, name, own in members for k in range(len(bind.classes))]
     populations = tuple(population(model, *each) for each in placed)
     strength, varying, correlation = strengths(model, bind, [(given, own) for given, _, own in placed], populations)
+    inherits = model.life_cycle != "annual-plant" or any(
+        own.sex or own.mutation.any() or own.founders.covariance.any() for own in populations
+    )
+    if model.life_cycle == "annual-plant" and len(bind.traits) > 1 + inherits:
+        raise InputError("traits", "annual plants have one trait, or two if they inherit them. Name fewer.")
+    if varying and inherits:
+        raise InputError(
+            "competition.strength",
+            "is drawn only by plants that inherit nothing. Give numbers, and let sensitivity or a trait kernel vary.",
+        )
     resources = []
     for given in model.resources:
         own = replace(bind, place=f"resources[{given.name}]")
@@ -34,6 +44,7 @@ def resolve(model: Model) -> Community:
         classes=bind.classes,
         traits=bind.traits,
         resources=tuple(resources),
+        inherits=inherits,
     )
 
 
@@ -50,10 +61,8 @@ def _names(model: Model) -> Binding:
     traits, resources = tuple(map(normal_name, model.traits)), tuple(normal_name(r.name) for r in model.resources)
     if resources and model.life_cycle != "birth-death":
         raise InputError("resources", 'change in continuous time. Set life_cycle = "birth-death", or use competition.')
-    if len(traits) > 1 and model.life_cycle == "annual-plant":
-        raise InputError("traits", "annual plants inherit nothing, and have a single trait. Name one.")
-    if len(traits) > 2 and model.life_cycle == "generations" and model.competition.kernel != "uniform":
-        raise InputError("traits", "the competition grid of generations spans two traits at most. Use birth-death.")
+    if len(traits) > 2 and model.life_cycle != "birth-death" and model.competition.kernel != "uniform":
+        raise InputError("traits", "the competition grid spans two traits at most. Use birth-death.")
     _distinct(model.classes, "classes")
     _distinct(traits + resources, "resources" if len(set(traits)) == len(traits) else "traits")
     for field, names in (("traits", traits), ("resources", resources)):

@@ -12,6 +12,7 @@ from ibm.model.writing import as_toml
 
 MAX_SPECIES = 2000  # times classes
 MAX_CLASSES, MAX_TRAITS, MAX_RESOURCES = 200, 6, 50
+MAX_LOCI = 20_000
 FORMAT_VERSION = 1
 
 LifeCycle = Literal["generations", "birth-death", "annual-plant"]
@@ -71,11 +72,23 @@ class Initial(Part):
     variance: Value = None
     values: tuple[Finite, ...] | None = None
     heritability: Formula | None = None
+    frequency: Value = None
+    linkage: Formula | None = None
 
 
 class Inheritance(Part):
-    kind: Annotated[Literal["clonal"], AnyCase] = "clonal"
-    mutation_variance: Value = 0.0
+    kind: Annotated[Literal["clonal", "infinitesimal", "loci"], AnyCase] = "clonal"
+    mutation_variance: Value = None
+    # sexual
+    heritability: Value = None
+    phenotypic_variance: Value = None
+    selfing: Formula | None = None
+    segregation_variance: Value = None
+    loci: Formula | None = None
+    effect: Value = None
+    mutation_rate: Formula | None = None
+    recombination: Value = None
+    map: Value = None
 
 
 class Niche(Part):
@@ -179,6 +192,7 @@ class Run(Part):
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 1
     record_every: Positive = 1.0
     snapshots: Annotated[int, Field(ge=0, le=10_000)] = 3
+    genotypes: Annotated[int, Field(ge=0, le=10**7)] | None = None
     max_individuals: Annotated[int, Field(ge=1, le=10**15)] | None = None
 
 

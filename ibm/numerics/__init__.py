@@ -2,7 +2,9 @@
 
 jit          how functions are compiled and cached
 bundle       named arrays and numbers, passed as one pointer
+plugs        kernels that an engine calls by address, so that each is compiled only when a model needs it
 memory       prefetching
+bits         counting them
 streams      keyed random streams
 samplers     normal, gamma, Poisson and binomial draws
 broods       negative binomial and Poisson broods, a block at a time

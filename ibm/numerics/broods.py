@@ -22,6 +22,7 @@ from ibm.numerics.streams import Stream, fill_uniform
 
 POISSON = -1.0  # in place of a variance
 LARGEST_BROOD = 2.0**31 - 1
+MEANS = 1  # the row of the workspace in which the mean broods are left
 TERMS = 8  # of the inverse distribution function, taken without a branch
 _UNFINISHED = np.int32(TERMS)
 
@@ -50,7 +51,7 @@ def draw_broods(stream: Stream, log_means: Array, variance: float, out: NDArray[
     The passes are short and apart, so that the processor overlaps their long chains of arithmetic.
     """
     count, log_variance = log_means.size, math.log(abs(variance))
-    uniforms, means, log_zeros, zeros = spare[0], spare[1], spare[2], spare[3]
+    uniforms, means, log_zeros, zeros = spare[0], spare[MEANS], spare[2], spare[3]
     fill_uniform(stream, uniforms[:count])
     exponentiate(log_means, means)
     for i in range(count):

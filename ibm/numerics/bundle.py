@@ -50,14 +50,18 @@ def _array_type(dtype: np.dtype, dimensions: int) -> Any:
     return types.Array(numba.from_dtype(dtype), dimensions, "C")
 
 
+def _member_type(value: Any) -> Any:
+    return value._numba_type_ if isinstance(value, Bundle) else _array_type(value.dtype, value.ndim)
+
+
 @dataclass_transform(kw_only_default=True)
 class Bundle:
-    """Subclasses annotate their members as `int`, `float` or an array. Numbers default to 0."""
+    """Subclasses annotate their members as `int`, `float`, an array or another bundle. Numbers default to 0."""
 
     def __init__(self, **values: Any) -> None:
         numbers = {int: types.int64, float: types.float64}
         members = tuple(
-            (name, numbers[kind] if kind in (int, float) else _array_type(values[name].dtype, values[name].ndim))
+            (name, numbers[kind] if kind in (int, float) else _member_type(values[name]))
             for name, kind in type(self).__annotations__.items()
         )
         kind = _type_of(type(self).__name__, members)
@@ -77,6 +81,10 @@ class Bundle:
                 raise TypeError(f"{name} must be a contiguous {kind}")
             vars(self)[name] = value
             self._table[place : place + 1 + value.ndim] = value.ctypes.data, *value.shape
+        elif isinstance(kind, _BundleType):
+            if value._numba_type_ != kind:
+                raise TypeError(f"{name} must be a {kind}")
+            vars(self)[name], self._table[place] = value, value._address
         else:
             self._table.view(str(kind))[place] = value
 

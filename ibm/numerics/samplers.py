@@ -79,7 +79,7 @@ def add_normal(stream: Stream, values: Array, sd: float) -> None:
 
 @kernel
 def add_correlated(stream: Stream, traits: Array, start: int, end: int, root: Array) -> None:
-    """Add normal noise of covariance `root @ root.T` to some columns of an array with a row for each trait."""
+    """Add normal noise of covariance `root @ root.T` to some columns of an array whose first rows are traits."""
     if len(root) == 1:
         add_normal(stream, traits[0][start:end], root[0, 0])
         return
