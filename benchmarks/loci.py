@@ -22,7 +22,8 @@ FOUNDERS, STEPS, LOCI, EFFECT = 10**5, 20, 100, 0.07
 Outcome = tuple[float, float, float]  # individuals summed over steps; the last mean and variance
 
 
-def ours(founders: int = FOUNDERS) -> Outcome:
+def ours(founders: int = FOUNDERS, every: int = STEPS) -> Outcome:
+    """Like the peers, it summarises the population at the end. The sum over steps needs `every` = 1."""
     species = el.Species(
         name="sexual",
         growth="0.5 - 0.05 * z**2",
@@ -31,7 +32,9 @@ def ours(founders: int = FOUNDERS) -> Outcome:
         initial=el.Initial(abundance=1, mean=1),
     )
     model = el.Model(life_cycle="generations", species=[species], competition=el.Competition(strength=0.5))
-    run = el.simulate(model, size=founders, time=STEPS, replicates=1, threads=1).isel(replicate=0, species=0)
+    run = el.simulate(model, size=founders, time=STEPS, replicates=1, threads=1, record_every=every).isel(
+        replicate=0, species=0
+    )
     return float(run.abundance[:-1].sum()) * founders, float(run["mean"][-1]), float(run.variance[-1])
 
 
@@ -65,12 +68,39 @@ def with_slim() -> tuple[float, Outcome]:
 
 def with_fwdpy11() -> tuple[float, Outcome]:
     import fwdpy11 as fw
-    import msprime
+    import tskit
 
-    # Founders that share no ancestor, with each allele a plus one by chance.
-    tables, rng = msprime.sim_ancestry(FOUNDERS, sequence_length=LOCI, end_time=0, population_size=1).dump_tables(), np.random.default_rng(1)
-    population = fw.DiploidPopulation.create_from_tskit(tables.tree_sequence())
-    return population, rng, tables
+    # The founders of each locus's plus allele hang from one node of their own, which carries the mutation.
+    tables, rng = tskit.TableCollection(LOCI), np.random.default_rng(1)
+    tables.mutations.metadata_schema = fw.tskit_tools.metadata_schema.MutationMetadata
+    tables.time_units = "generations"
+    tables.populations.add_row()
+    for individual in range(FOUNDERS):
+        tables.individuals.add_row()
+        for _ in range(2):
+            tables.nodes.add_row(tskit.NODE_IS_SAMPLE, 0, 0, individual)
+    for locus in range(LOCI):
+        node, carriers = tables.nodes.add_row(0, 1, 0), np.flatnonzero(rng.random(2 * FOUNDERS) < 0.5).astype(np.int32)
+        left = np.full(carriers.size, float(locus))
+        tables.edges.append_columns(left, left + 1, np.full(carriers.size, node, np.int32), carriers)
+        about = {"s": EFFECT, "h": 1.0, "origin": 1, "neutral": 0, "label": 0, "key": locus}
+        tables.mutations.add_row(tables.sites.add_row(locus, "0"), node, "1", time=1, metadata=about)
+    tables.sort()
+    population = fw.DiploidPopulation.create_from_tskit(tables.tree_sequence(), import_mutations=True)
+    shift = LOCI * EFFECT - 1  # fwdpy11 counts from the genotype without plus alleles
+    selection = fw.GaussianStabilizingSelection.single_trait([fw.Optimum(shift, 10.0, when=0)])
+    parameters = fw.ModelParams(
+        recregions=[fw.BinomialPoint(locus, 0.5, discrete=True) for locus in range(1, LOCI)],
+        rates=(0, 0, None),
+        gvalue=fw.Additive(2, selection, fw.GaussianNoise(0.5)),
+        demography=fw.ForwardDemesGraph.tubes([FOUNDERS], STEPS, burnin_is_exact=True),
+        simlen=STEPS,
+        prune_selected=False,
+    )
+    start = time.perf_counter()
+    fw.evolvets(fw.GSLrng(1), population, parameters, 2, suppress_table_indexing=True)
+    seconds, values = time.perf_counter() - start, np.array(population.diploid_metadata)["g"] - shift
+    return seconds, (FOUNDERS * STEPS, float(values.mean()), float(values.var()))
 
 
 def _check(peer: str, own: Outcome, theirs: Outcome) -> None:
@@ -82,6 +112,7 @@ def _check(peer: str, own: Outcome, theirs: Outcome) -> None:
 def generation() -> Iterator[Row]:
     ours(1000)
     timed = best({"ours": ours, "NumPy": with_numpy})
+    timed["ours"] = timed["ours"][0], ours(every=1)  # the same run, since records change nothing
     timed |= {"SLiM": with_slim()} if shutil.which("slim") else {}
     timed |= {"fwdpy11": with_fwdpy11()} if importlib.util.find_spec("fwdpy11") else {}
     costs = {name: 1e9 * seconds / outcome[0] for name, (seconds, outcome) in timed.items()}

@@ -18,12 +18,16 @@ def feasibility(quick: bool) -> Drawn:
     """Fig. 1. The text does not give the paper's values of sigma2."""
     figure, axes = panels(1, 1)
     rows = []
-    for sds, distance in itertools.product([(0, 0), (1, 1), (1, 0.5), (1, 2), (1, 4)], np.linspace(0, 8, 3 if quick else 65)):
+    for sds, distance in itertools.product(
+        [(0, 0), (1, 1), (1, 0.5), (1, 2), (1, 4)], np.linspace(0, 8, 3 if quick else 65)
+    ):
         pair = pd.DataFrame({"species": ["a", "b"], "mean": [0, distance], "sd": sds, "abundance": 1})
         rows.append((*sds, distance, el.analyse(pair, omega=1.1).findings["feasibility_domain"]))
     table = pd.DataFrame(rows, columns=["sigma1", "sigma2", "distance", "feasibility_domain"])
     for (first, second), one in table.groupby(["sigma1", "sigma2"]):
-        style = {"label": f"σ₁ = 1, σ₂ = {second:g}"} if first else {"label": "no variation", "color": "black", "ls": "--"}
+        style = (
+            {"label": f"σ₁ = 1, σ₂ = {second:g}"} if first else {"label": "no variation", "color": "black", "ls": "--"}
+        )
         axes.plot(one.distance, one.feasibility_domain, **style)
     axes.set(xlabel="Distance between the means", ylabel="Feasibility domain")
     axes.legend(frameon=False, fontsize=8)

@@ -12,7 +12,9 @@ def _final(loci: int, noisy: bool, quick: bool) -> pd.DataFrame:
     time, parameters = 10 if quick else 3000, sds | {"S": 6 if quick else 51, "loci": loci}
     found = el.solve("finite-loci", "hypergeometric", parameters=parameters, time=time, record_every=time, snapshots=1)
     alive = found.abundance[0, -1].values > 1e-3
-    table = found[["trait", "density"]].isel(snapshot=-1, species=alive).to_dataframe(["species", "point"]).reset_index()
+    table = (
+        found[["trait", "density"]].isel(snapshot=-1, species=alive).to_dataframe(["species", "point"]).reset_index()
+    )
     return table.assign(loci=loci, environment=noisy)
 
 
@@ -51,7 +53,7 @@ def exchangeability(quick: bool) -> Drawn:
         for size in (100,) if quick else (1000, 10_000, 100_000):
             runs = el.simulate(_selected(strength), size=size, replicates=8, **settings).isel(species=0)
             variance, spread = runs.variance.mean("replicate"), runs.allele_frequency.std("locus").mean("replicate")
-            holds = runs.time.values[np.argmax(np.r_[abs(variance / limit - 1) > 0.05, True]) - 1]
+            holds = runs.time.values[max(np.argmax(np.r_[abs(variance / limit - 1) > 0.05, True]) - 1, 0)]
             top.plot(runs.time, variance, label=f"size {size:,}: within 5% to t = {holds:g}")
             bottom.plot(runs.time, spread)
             columns = {"time": runs.time, "variance": variance, "limit": limit, "frequency_sd": spread}

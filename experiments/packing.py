@@ -17,7 +17,11 @@ from experiments.common import COLOURS, Drawn, draw_community, main, on_all_core
 SETS = 10
 VARIATION = {"none": (0, 0), "low": (0.01, 0.05), "mixed": (0.01, 0.3), "high": (0.1, 0.3)}
 HERITABILITIES, WIDTHS = (0, 0.1, 0.5), (0.1, 0.15, 0.2)
-GROWTH = {1: lambda z: 1.0 * (abs(z) <= 0.5), 2: lambda z: np.maximum(1 - 4 * z**2, 0), 3: lambda z: (abs(z) <= 0.5) * (z + 0.5)}
+GROWTH = {
+    1: lambda z: 1.0 * (abs(z) <= 0.5),
+    2: lambda z: np.maximum(1 - 4 * z**2, 0),
+    3: lambda z: (abs(z) <= 0.5) * (z + 0.5),
+}
 MEASURES = {
     "richness": "Species",
     "spacing_cv": "CV of spacing",
@@ -55,8 +59,13 @@ def _boxes(quick: bool, *measures: str) -> Drawn:
     table = _study(quick)
     figure, axes = panels(3, 4 * len(measures), sharex=True)
     figure.set_size_inches(7 * len(measures), 6)
-    for (row, h2), (k, measure), (column, variation) in itertools.product(*map(enumerate, (HERITABILITIES, measures, VARIATION))):
-        each, own = axes[row, 4 * k + column], table[(table["shape"] == 2) & (table.h2 == h2) & (table.variation == variation)]
+    for (row, h2), (k, measure), (column, variation) in itertools.product(
+        *map(enumerate, (HERITABILITIES, measures, VARIATION))
+    ):
+        each, own = (
+            axes[row, 4 * k + column],
+            table[(table["shape"] == 2) & (table.h2 == h2) & (table.variation == variation)],
+        )
         each.sharey(axes[0, 4 * k])
         each.set_yscale("linear" if measure in ("richness", "spacing_cv") else "log")
         groups = [own[own.omega == omega][measure].dropna().astype(float) for omega in WIDTHS]

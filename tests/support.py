@@ -18,6 +18,17 @@ def species(name="a", abundance=100, mean=0.0, variance=0.25, mutation=0.01, **k
     return {"name": name, "initial": initial, "inheritance": {"mutation_variance": mutation}} | keys
 
 
+def sexual(name="a", abundance=100, mean=0.0, initial=(), **keys):
+    """Keys of the inheritance are picked out; without `loci` it is infinitesimal."""
+    own = {key: keys.pop(key) for key in el.Inheritance.model_fields if key in keys}
+    inheritance = {"kind": "loci" if "loci" in own else "infinitesimal"} | own
+    return {
+        "name": name,
+        "initial": {"abundance": abundance, "mean": mean, **dict(initial)},
+        "inheritance": inheritance,
+    } | keys
+
+
 def generations(*members, competition=None, **run):
     return el.Model(life_cycle="generations", species=members, competition=competition or {}, run=run)
 

@@ -141,3 +141,81 @@ def plants(model, draw, seed=0):
                 seeds[i] += rng.poisson(mean).sum()
         ends.append(np.array(seeds) / run.size)
     return np.array(ends)
+
+
+class _Sexual:
+    """One individual at a time: `genes` is a breeding value, or two haplotypes."""
+
+    def __init__(self, model, seed):
+        self.community, self.rng = resolve(model), np.random.default_rng(seed)
+        (self.own,) = self.community.populations
+        self.loci, self.run = self.own.loci, model.run
+
+    def founder(self):
+        if self.loci:
+            return self.rng.random((2, self.loci.count)) < self.loci.frequencies
+        return self.rng.normal(self.own.founders.mean, self.own.founders.variance**0.5)
+
+    def value(self, genes):
+        return self.loci.centre[0] + self.loci.effects[0] @ (genes.sum(axis=0) - 1) if self.loci else genes
+
+    def phenotypes(self, living):
+        return self.rng.normal([self.value(each) for each in living], self.own.environmental_variance**0.5)
+
+    def gamete(self, genes):
+        strands = np.cumsum(self.rng.random(self.loci.count) < np.r_[0.5, self.loci.recombination]) % 2
+        return genes[strands, np.arange(strands.size)] ^ (self.rng.random(strands.size) < self.loci.mutation_rate)
+
+    def young(self, living, mother, fitness):
+        """A list of one, or of none if there is no father."""
+        weights = fitness * (self.own.sex.among_fathers | (np.arange(len(living)) != mother))
+        if self.rng.random() < self.own.sex.selfing:
+            father = mother
+        elif weights.any():
+            father = np.searchsorted(np.cumsum(weights), self.rng.random() * weights.sum())
+        else:
+            return []
+        if self.loci:
+            return [np.array([self.gamete(living[mother]), self.gamete(living[father])])]
+        return [self.rng.normal((living[mother] + living[father]) / 2, self.own.segregation[0, 0] ** 0.5)]
+
+    def step(self, living):
+        own, rng, weight, kept = self.own, self.rng, 1 / self.run.size, []
+        if self.community.of_plants:
+            fates = rng.random((2, len(living)))
+            awake = fates[0] < own.germination.formula.value
+            kept = [living[i] for i in np.flatnonzero(~awake & (fates[1] < own.seed_survival.formula.value))]
+            living = [living[i] for i in np.flatnonzero(awake)]
+        z = self.phenotypes(living)
+        felt = crowding(self.community, [z], weight)[0]
+        mean = (
+            own.fecundity(z, 0) / (1 + own.sensitivity(z, 0) * felt)
+            if self.community.of_plants
+            else np.exp(own.growth(z, 0) - felt)
+        )
+        return kept + [
+            each for i in np.repeat(np.arange(z.size), rng.poisson(mean)) for each in self.young(living, i, mean)
+        ]
+
+    def events(self, living):
+        """Births and deaths are tried at the rate 2 each, which bounds those of the tests."""
+        own, rng, t = self.own, self.rng, 0
+        while living and (t := t + rng.exponential(1 / (4 * len(living)))) < self.run.time:
+            z, i, chance = self.phenotypes(living), rng.integers(len(living)), 4 * rng.random()
+            if chance < own.birth(z[i], 0):
+                born = self.young(living, i, own.birth(z, 0))
+                living += [each for each in born if rng.random() < own.establishment(self.phenotypes([each])[0], 0)]
+            elif 4 - chance < own.death(z[i], 0) + crowding(self.community, [z], 1 / self.run.size)[0][i]:
+                del living[i]
+        return living
+
+
+def sexual(model, seed=0):
+    """One sexual species in any life cycle, without rescaling: its final moments by replicate."""
+    twin, ends = _Sexual(model, seed), []
+    for _ in range(model.run.replicates):
+        living = [twin.founder() for _ in range(round(twin.own.founders.abundance * model.run.size))]
+        for _ in range(1 if twin.community.continuous else round(model.run.time)):
+            living = twin.events(living) if twin.community.continuous else twin.step(living)
+        ends.append([_summary(np.array([twin.value(each) for each in living]).reshape(-1, 1), 1 / model.run.size)])
+    return np.array(ends)

@@ -46,6 +46,7 @@ class BirthDeath(Engine):
             traits=np.zeros((traits, 0)),
             genomes=np.zeros((0, words_in(community)), np.uint64),
             genetics=new_genetics(community, 1),
+            parent=np.zeros(1, np.uint32),
             blocks=np.zeros(0, BLOCK_TYPE),
             strength=np.ascontiguousarray(weight(run) * community.strength),
             widths=np.ascontiguousarray(community.each("widths")[:, : traits * community.trait_kernel]),

@@ -243,7 +243,7 @@ def simulate(
             community, ("replicate", "snapshot", "species", "individual"), output.samples
         )
     if community.sexual.any():
-        data = data.merge(genetic_records.dataset(community, run, output, snapshots))
+        data = data.assign(genetic_records.variables(community, run, output, snapshots))
     if failure:
         failure[2].partial = data.isel(replicate=slice(failure[0] + 1))
         raise failure[2]

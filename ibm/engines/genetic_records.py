@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from ibm.engines.genomes import words_in
 from ibm.engines.protocol import Output
@@ -50,7 +49,7 @@ def _genotypes(community: Community, run: Run, output: Output, snapshots: np.nda
     return alleles.swapaxes(-1, -2)
 
 
-def dataset(community: Community, run: Run, output: Output, snapshots: np.ndarray) -> xr.Dataset:
+def variables(community: Community, run: Run, output: Output, snapshots: np.ndarray) -> dict[str, Any]:
     """`output.summaries` already holds abundances."""
     found, variance = dict(zip(COLUMNS, np.moveaxis(output.genetics, -1, 0), strict=True)), output.summaries[..., 2]
     with np.errstate(all="ignore"):
@@ -61,10 +60,10 @@ def dataset(community: Community, run: Run, output: Output, snapshots: np.ndarra
     ):
         del found[name]
     axes = "replicate", "time", "species"
-    data = xr.Dataset({name: by_population(community, axes, values) for name, values in found.items()})
+    data: dict[str, Any] = {name: by_population(community, axes, values) for name, values in found.items()}
     if output.frequencies.size:
         data["allele_frequency"] = by_population(community, (*axes, "locus"), output.frequencies)
-        data = data.assign_coords(locus=np.arange(1, community.most_loci + 1))
+        data["locus"] = np.arange(1, community.most_loci + 1)
     if output.genomes.size:
         axes_of_sample = "replicate", "snapshot", "species", "genotyped", "locus", "haplotype"
         data["genotype"] = by_population(community, axes_of_sample, _genotypes(community, run, output, snapshots))

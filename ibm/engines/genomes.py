@@ -7,16 +7,20 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ibm.engines.protocol import Cursor, Output
 from ibm.model.community import Community
 from ibm.model.formula import Array
-from ibm.numerics.bits import Words, add_ones, ones_in
+from ibm.numerics import BLOCK
+from ibm.numerics.bits import Words, add_ones, blend, counters, ones_in
 from ibm.numerics.bundle import Bundle
 from ibm.numerics.jit import inline, kernel
-from ibm.numerics.streams import Stream, U, next_bits, uniform
+from ibm.numerics.memory import flat, prefetch
+from ibm.numerics.samplers import first_above
+from ibm.numerics.streams import Stream, U, advance, load, next_bits, store, uniform
 
-NEVER = 2**62  # alleles until a mutation that does not come
+Parents = NDArray[np.uint32]
 _WHOLES = ("sexual", "among_fathers", "loci", "words", "species", "free", "alike")
 _KIND = np.dtype([(name, "i8") for name in _WHOLES] + [(name, "f8") for name in ("selfing", "mutation", "linkage")])
 
@@ -28,12 +32,14 @@ class Genetics(Bundle):
     sums: Array  # by species, trait, byte of a haplotype and its value: the sum of effects, where they differ
     hazards: Array  # by species: of a crossover, summed up to each locus
     frequencies: Array  # by origin (founders, and then immigrants) and locus
-    counts: Array  # working memory, by locus
+    digits: Words  # by origin, word and binary place from the units down: the same, a bit to a locus
+    counts: Array  # working memory, by haplotype and locus
+    spare: Words
 
 
 def words_in(community: Community) -> int:
-    """Of a genome."""
-    return 2 * math.ceil(community.most_loci / 64)
+    """Of a genome. A haplotype has an even number."""
+    return 4 * math.ceil(community.most_loci / 128)
 
 
 def new_genetics(community: Community, rescale: int) -> Genetics:
@@ -53,32 +59,58 @@ def new_genetics(community: Community, rescale: int) -> Genetics:
             hazards[s, : loci.count] = np.cumsum(-np.log1p(-np.r_[0.5, loci.recombination]))
             for k, origin in ((g, own.founders), (count + g, own.pool or own.founders)):
                 frequencies[k, : loci.count] = loci.frequencies_for(origin.mean)
+    places_of = np.uint64(52) - np.arange(53, dtype=np.uint64)
+    digits = (frequencies * 2.0**52).astype(np.uint64).reshape(2 * count, -1 if places else 0, 64)
+    planes = np.zeros((*digits.shape[:2], 53), np.uint64)
+    for k, place in enumerate(places_of):
+        planes[..., k] = np.bitwise_or.reduce((digits >> place & U(1)) << np.arange(64, dtype=np.uint64), axis=-1)
     tabled = places // 8 * bool(np.any(kinds["loci"] * (1 - kinds["alike"])))
     sums = effects[..., : 8 * tabled].reshape(*lowest.shape, tabled, 8) @ (np.arange(256) >> np.arange(8)[:, None] & 1)
     return Genetics(
         kinds=kinds, lowest=lowest, effects=effects, sums=sums, hazards=hazards, frequencies=frequencies,
-        counts=np.zeros(places),
+        digits=planes[..., : 1 + np.flatnonzero(planes.any(axis=(0, 1))).max(initial=0)].copy(),
+        counts=np.zeros(2 * places), spare=counters(places // 32),
     )  # fmt: skip
 
 
-@inline
-def express(genetics: Genetics, kind: Any, genomes: Words, i: int, traits: Array) -> None:
-    """Set an individual's breeding values from its genome."""
-    s, half = U(kind.species), U(genomes.shape[1] // 2)
-    for d in range(genetics.lowest.shape[1]):
-        total = 0.0
-        if kind.alike:
-            plus = 0
-            for w in range(genomes.shape[1]):
-                plus += ones_in(genomes[U(i), U(w)])  # type: ignore[call-arg]
-            total = plus * genetics.effects[s, U(d), 0]
-        else:
+@kernel
+def express(genetics: Genetics, kind: Any, genomes: Words, traits: Array, start: int, end: int) -> None:
+    """Set breeding values from genomes. Loops over individuals are innermost, since a genome may be two words."""
+    half = genomes.shape[1] // 2
+    for first in range(start, end, BLOCK):
+        part = genomes[first : min(first + BLOCK, end)]
+        for d in range(genetics.lowest.shape[1]):
+            out, lowest = traits[d][first : first + len(part)], genetics.lowest[kind.species, d]
+            for i in range(out.size):
+                out[i] = 0.0
             for w in range(kind.words):
-                first, second, sums = genomes[U(i), U(w)], genomes[U(i), half + U(w)], genetics.sums[s, U(d)]
-                for byte in range(8):
-                    place, shift = U(8 * w + byte), U(8 * byte)
-                    total += sums[place, (first >> shift) & U(255)] + sums[place, (second >> shift) & U(255)]
-        traits[U(d), U(i)] = genetics.lowest[s, U(d)] + total
+                one, other = U(w), U(half + w)
+                if kind.alike:
+                    for i in range(out.size):
+                        out[i] += ones_in(part[i, one]) + ones_in(part[i, other])  # type: ignore[call-arg]
+                    continue
+                sums = genetics.sums[kind.species, d][8 * w :]
+                for i in range(out.size):
+                    a, b, total = part[i, one], part[i, other], 0.0
+                    for byte in range(8):
+                        total += sums[byte, (a >> U(8 * byte)) & U(255)] + sums[byte, (b >> U(8 * byte)) & U(255)]
+                    out[i] += total
+            unit = genetics.effects[kind.species, d, 0] if kind.alike else 1.0
+            for i in range(out.size):
+                out[i] = lowest + out[i] * unit
+
+
+@inline
+def _alleles(stream: Stream, digits: Words) -> Any:
+    """Compare 64 uniform numbers with their frequencies at once, digit by digit, until all are decided."""
+    plus, undecided = digits[0], ~digits[0]
+    for place in range(1, digits.size):
+        bits = next_bits(stream)
+        plus |= undecided & digits[place] & ~bits
+        undecided &= ~(digits[place] ^ bits)
+        if not undecided:
+            break
+    return plus
 
 
 @kernel
@@ -92,13 +124,15 @@ def draw_genomes(
     )
     for i in range(start, end if kind.loci else start):
         for side in range(2):
-            linked, shared = uniform(stream) < kind.linkage, uniform(stream)
+            linked = kind.linkage > 0 and uniform(stream) < kind.linkage
+            shared = uniform(stream) if linked else 0.0
             for w in range(half):
-                word = U(0)
-                for bit in range(min(64, kind.loci - 64 * w)):
-                    word |= U((shared if linked else uniform(stream)) < frequencies[U(64 * w + bit)]) << U(bit)
+                word = U(0) if linked else _alleles(stream, genetics.digits[origin, w])
+                for bit in range(64 if linked else 0):
+                    word |= U(shared < frequencies[64 * w + bit]) << U(bit)
                 genomes[i, side * half + w] = word
-        express(genetics, kind, genomes, i, traits)
+    if kind.loci:
+        express(genetics, kind, genomes, traits, start, end)
 
 
 @kernel
@@ -109,12 +143,9 @@ def _cross_over(stream: Stream, hazards: Array, parent: Words, gamete: Words) ->
         gamete[w] = 0
     while True:
         reached, high = (hazards[locus] if locus >= 0 else 0.0) - math.log(uniform(stream)), hazards.size - 1
-        if reached > hazards[high]:
+        if reached >= hazards[high]:
             break
-        while high - locus > 1:
-            middle = (locus + high) // 2
-            locus, high = (locus, middle) if hazards[middle] >= reached else (middle, high)
-        locus = high
+        locus = first_above(hazards, locus + 1, high, reached)
         gamete[locus >> 6] ^= ~U(0) << U(locus & 63)
     carried = U(0)
     for w in range(half):
@@ -124,40 +155,40 @@ def _cross_over(stream: Stream, hazards: Array, parent: Words, gamete: Words) ->
 
 
 @kernel
-def until_mutation(stream: Stream, kind: Any) -> int:
-    """The alleles that are copied faithfully before the next one mutates."""
-    return int(min(-math.log(uniform(stream)) / kind.mutation, NEVER)) if kind.mutation > 0 else NEVER
+def _segregate(stream: Stream, genomes: Words, parents: Parents, out: Words, width: int) -> None:
+    """Free recombination, in pairs of words. Genomes of this width lie end to end in `genomes` and `out`."""
+    state, half = load(stream), width // 2
+    for w in range(0, half, 2):
+        for i in range(parents.size if w % 8 == 0 else 0):
+            prefetch(genomes, np.int64(parents[i]) * width + w)  # type: ignore[call-arg]
+            prefetch(out, i * width + w)  # type: ignore[call-arg]
+        for i in range(parents.size):
+            first, state = advance(state)
+            second, state = advance(state)
+            blend(out, i * width + w, genomes, np.int64(parents[i]) * width + w, half, first, second)  # type: ignore[call-arg]
+    store(stream, state)
 
 
-@inline
-def conceive(
-    stream: Stream,
-    genetics: Genetics,
-    kind: Any,
-    parents: Words,
-    mother: int,
-    father: int,
-    young: Words,
-    i: int,
-    gap: int,
-) -> int:
-    """Write the genome of one of the young. Takes and returns the count of `until_mutation`."""
-    half = parents.shape[1] // 2
-    for side in range(2):
-        parent = U(father if side else mother)
-        if kind.free:
-            for w in range(half):
-                mask = next_bits(stream)
-                young[U(i), U(side * half + w)] = (parents[parent, U(w)] & mask) | (
-                    parents[parent, U(half + w)] & ~mask
-                )
-        else:
-            _cross_over(stream, genetics.hazards[kind.species][: kind.loci], parents[parent], young[i][side * half :])
-        while gap < kind.loci:
-            young[i, side * half + (gap >> 6)] ^= U(1) << U(gap & 63)
-            gap += 1 + until_mutation(stream, kind)
-        gap -= kind.loci
-    return gap
+@kernel
+def make_gametes(
+    stream: Stream, genetics: Genetics, kind: Any, genomes: Words, parents: Parents, young: Words, side: int
+) -> None:
+    """Write one haplotype of each of the young, from one parent each."""
+    half = genomes.shape[1] // 2
+    if kind.free:
+        _segregate(stream, flat(genomes), parents, flat(young)[side * half :], 2 * half)  # type: ignore[call-arg]
+    else:
+        for i in range(parents.size):
+            _cross_over(
+                stream, genetics.hazards[kind.species][: kind.loci], genomes[parents[i]], young[i][side * half :]
+            )
+    allele = -1.0
+    while kind.mutation > 0:  # skip to the next allele that mutates
+        allele += 1 + np.floor(-math.log(uniform(stream)) / kind.mutation)
+        if allele >= parents.size * kind.loci:
+            break
+        i, locus = int(allele) // kind.loci, int(allele) % kind.loci
+        young[i, side * half + (locus >> 6)] ^= U(1) << U(locus & 63)
 
 
 @kernel
@@ -171,15 +202,15 @@ def record_genomes(
     for locus in range(counts.size):
         counts[locus] = 0
     unlike, expected, genic = 0, 0.0, 0.0
-    for first in range(0, count, 1020):  # a part that stays in the cache
-        part = genomes[first : first + 1020]
+    for first in range(0, count, 4080):  # a part that stays in the cache
+        part = genomes[first : first + 4080]
+        add_ones(flat(part), genetics.spare, counts)  # type: ignore[call-arg]
         for w in range(kind.words):
-            add_ones(part, w, counts[64 * w :])
-            add_ones(part, half + w, counts[64 * w :])
             for i in range(len(part)):
                 unlike += ones_in(part[i, U(w)] ^ part[i, U(half + w)])  # type: ignore[call-arg]
     for locus in range(kind.loci):
-        frequency, effect = counts[locus] / (2 * count), genetics.effects[kind.species, 0, locus]
+        frequency = (counts[locus] + counts[64 * half + locus]) / (2 * count)
+        effect = genetics.effects[kind.species, 0, locus]
         expected += 2 * frequency * (1 - frequency)
         genic += 2 * frequency * (1 - frequency) * effect * effect
         if output.frequencies.shape[3]:

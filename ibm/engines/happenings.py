@@ -5,7 +5,7 @@ import math
 from ibm.engines import events as e
 from ibm.engines import protocol as p
 from ibm.engines.events import Channels, express_in, is_valid, rate_at
-from ibm.engines.genomes import conceive, draw_genomes, express, until_mutation
+from ibm.engines.genomes import draw_genomes, express, make_gametes
 from ibm.engines.populations import Origins, draw_from
 from ibm.engines.protocol import Cursor
 from ibm.engines.roster import State, admit, copy, pick, remove, supply
@@ -65,8 +65,10 @@ def _fertilise(state: State, channels: Channels, c: int, mother: int, new: int, 
     kind = genetics.kinds[channels.table[c].source]
     father = mother if uniform(stream) < kind.selfing else _father(state, channels, c, mother, t)
     if father >= 0 and kind.loci:
-        conceive(stream, genetics, kind, genomes, mother, father, genomes, new, until_mutation(stream, kind))
-        express(genetics, kind, genomes, new, state.traits)
+        for side in range(2):
+            state.parent[0] = father if side else mother
+            make_gametes(stream, genetics, kind, genomes, state.parent, genomes[new:], side)
+        express(genetics, kind, genomes, state.traits, new, new + 1)
     elif father >= 0:
         for d in range(state.mutation.shape[1]):
             state.traits[d, new] = (state.traits[d, mother] + state.traits[d, father]) / 2

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ibm.engines import protocol as p
-from ibm.engines.genomes import Genetics, conceive, draw_genomes, express, new_genetics, record_genomes, until_mutation
+from ibm.engines.genomes import Genetics, Parents, draw_genomes, express, make_gametes, new_genetics, record_genomes
 from ibm.engines.stock import ALLOT, BREED, FOUND, PLACE, RECORD, TURN, Job, Part, Stock, copy
 from ibm.model.community import Community
 from ibm.model.formula import Array
@@ -19,8 +19,11 @@ from ibm.numerics import BLOCK
 from ibm.numerics.broods import MEANS
 from ibm.numerics.bundle import Bundle
 from ibm.numerics.jit import entry, inline, kernel, summing
-from ibm.numerics.streams import U, fill_uniform, uniform
+from ibm.numerics.memory import prefetch
+from ibm.numerics.samplers import first_above
+from ibm.numerics.streams import Stream, U, fill_uniform, uniform
 
+NOBODY = np.uint32(2**32 - 1)
 _SUMS = ("breeding", "phenotype", "fitness", "as_father", "broods", "as_mother")
 _TALLY = np.dtype([(name, "f8") for name in _SUMS])
 
@@ -73,7 +76,7 @@ def _index(fitness: Array, guide: NDArray[np.int32]) -> None:
         fitness[i], guide[i] = total, 0
     scale = fitness.size / total if total > 1e-290 else 0.0
     for i in range(fitness.size - 1):  # whoever ends below a share cannot be drawn from it
-        share = int(fitness[i] * scale) + 1
+        share = int(fitness[i] * scale * (1 + 1e-15)) + 1
         if share < guide.size:
             guide[U(share)] = i + 1
     reached = guide[0]
@@ -83,49 +86,59 @@ def _index(fitness: Array, guide: NDArray[np.int32]) -> None:
 
 
 @kernel
-def _draw_fathers(job: Job, kind: Any, summed: Array, guide: NDArray[np.int32], mothers: Array, out: Array) -> None:
-    """Places within the population; -1 where there is nobody to draw. The passes let cache misses overlap."""
-    last, count, points = summed.size - 1, mothers.size, job.crowding
-    total = summed[last]
-    scale = summed.size / total if total > 1e-290 else 0.0
-    fill_uniform(job.stream, points[:count])
-    for i in range(count):
-        mother = U(mothers[i])
-        below = summed[mother - U(1)] if mother else 0.0
-        own = 0.0 if kind.among_fathers else summed[mother] - below
-        point = points[i] * (total - own)
-        points[i] = (point + own if point >= below else point) if total - own > 1e-14 * total else -1.0
-        out[i] = guide[U(min(int(max(points[i], 0.0) * scale), last))]
-    for i in range(count):
-        father = U(out[i])
-        father += U((summed[father] <= points[i]) & (father < U(last)))
-        out[i] = father + U((summed[father] <= points[i]) & (father < U(last)))
-    for i in range(count):
-        father = U(out[i])
-        while summed[father] <= points[i] and father < U(last):
-            father += U(1)
-        out[i] = float(father) if points[i] >= 0 else -1.0
+def _another(stream: Stream, summed: Array, mother: int) -> int:
+    """A father other than the mother."""
+    below = summed[mother - 1] if mother else 0.0
+    own, total = summed[mother] - below, summed[summed.size - 1]
+    if not total - own > 1e-14 * total:
+        return np.int64(NOBODY)
+    point = uniform(stream) * (total - own)
+    return first_above(summed, 0, summed.size - 1, point + own if point >= below else point)
 
 
 @kernel
-def _fertilise(genetics: Genetics, job: Job, g: int, mothers: Array, fathers: Array, first: int) -> int:
-    """The young from `first` on are copies of their mothers so far. Returns how many are lost for want of a father."""
+def _draw_fathers(job: Job, kind: Any, summed: Array, guide: NDArray[np.int32], mothers: Parents, out: Parents) -> None:
+    """As places within the population. The passes are short, so that their cache misses overlap."""
+    last, count, points = U(summed.size - 1), mothers.size, job.crowding
+    total, shares = summed[last], float(summed.size)
+    fill_uniform(job.stream, points[:count])
+    for i in range(count):
+        out[i] = guide[U(np.int64(points[i] * shares * (1 - 1e-15)))]
+        points[i] *= total
+    for i in range(count):
+        prefetch(summed, np.int64(out[i]))  # type: ignore[call-arg]
+    for i in range(count):
+        father = U(out[i])
+        father += U(summed[father] < points[i])
+        out[i] = father + U(summed[father] < points[i])
+        while summed[out[i]] < points[i]:
+            out[i] += 1
+        if out[i] == mothers[i] and not kind.among_fathers:
+            out[i] = _another(job.stream, summed, np.int64(mothers[i]))
+
+
+@kernel
+def _fertilise(genetics: Genetics, job: Job, g: int, mothers: Parents, fathers: Parents, first: int) -> int:
+    """Returns how many of the young are lost for want of a father."""
     stock, stream, kind, lost = job.stock, job.stream, genetics.kinds[g], 0
-    start, values, young = stock.populations[g].start, stock.values[stock.side], stock.values[1 - stock.side]
-    parents, genomes, gap = stock.genomes[stock.side], stock.genomes[1 - stock.side], until_mutation(stream, kind)
+    start, young, marks = stock.populations[g].start, stock.values[1 - stock.side], job.crowding
+    for i in range(mothers.size if kind.selfing > 0 else 0):
+        fathers[i] = mothers[i] if uniform(stream) < kind.selfing else fathers[i]
     for i in range(mothers.size):
-        mother, father = start + int(mothers[i]), start + int(fathers[i])
-        if kind.selfing > 0 and uniform(stream) < kind.selfing:
-            father = mother
-        if father < start:
-            young[0, first + i] = math.nan
-            lost += 1
-        elif kind.loci:
-            gap = conceive(stream, genetics, kind, parents, mother, father, genomes, first + i, gap)
-            express(genetics, kind, genomes, first + i, young)
-        else:
-            for d in range(stock.traits):
-                young[U(d), U(first + i)] = (young[U(d), U(first + i)] + values[U(d), U(father)]) / 2
+        lost += fathers[i] == NOBODY
+    for i in range(mothers.size if lost else 0):
+        marks[i], fathers[i] = (math.nan, mothers[i]) if fathers[i] == NOBODY else (0.0, fathers[i])
+    if kind.loci:
+        parents, genomes = stock.genomes[stock.side][start:], stock.genomes[1 - stock.side]
+        make_gametes(stream, genetics, kind, parents, mothers, genomes[first:], 0)
+        make_gametes(stream, genetics, kind, parents, fathers, genomes[first:], 1)
+        express(genetics, kind, genomes, young, first, first + mothers.size)
+    for d in range(0 if kind.loci else stock.traits):
+        values, out = stock.values[stock.side, d][start:], young[d][first:]
+        for i in range(mothers.size):
+            out[i] = (values[mothers[i]] + values[fathers[i]]) / 2
+    for i in range(mothers.size if lost else 0):
+        young[0, first + i] += marks[i]
     return lost
 
 
@@ -134,13 +147,12 @@ def _place(mates: Mates, job: Job, b: int) -> None:
     """The other side's first row holds each of the young's mother, as her place in the population."""
     stock, block = job.stock, job.stock.blocks[b]
     g, own, end = block.species, stock.populations[block.species], block.first_born + block.born
-    parents, row = slice(own.start, own.start + own.active), stock.values[1 - stock.side, 0]
+    parents = slice(own.start, own.start + own.active)
     for first in range(block.first_born, end, BLOCK):
-        count = min(BLOCK, end - first)
-        mothers, fathers = job.spare[0][:count], job.spare[1]
-        for i in range(count):
-            mothers[i] = row[first + i]
-            row[first + i] = stock.values[stock.side, 0, U(own.start + int(mothers[i]))]
+        row = stock.values[1 - stock.side, 0][first : min(first + BLOCK, end)]
+        mothers, fathers = job.parents[0][: row.size], job.parents[1][: row.size]
+        for i in range(row.size):
+            mothers[i] = np.int64(row[i])
         _draw_fathers(job, mates.genetics.kinds[g], stock.fitness[parents], mates.guide[parents], mothers, fathers)
         block.lost += _fertilise(mates.genetics, job, g, mothers, fathers, first)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ibm.engines.events import Channels
-from ibm.engines.genomes import Genetics
+from ibm.engines.genomes import Genetics, Parents
 from ibm.model.formula import Array
 from ibm.numerics.bits import Words
 from ibm.numerics.bundle import Bundle
@@ -23,6 +23,7 @@ class State(Bundle):
     traits: Array
     genomes: Words
     genetics: Genetics
+    parent: Parents  # working memory
     blocks: Any
     strength: Array  # per individual
     widths: Array  # by population and trait; none without a kernel

@@ -58,6 +58,7 @@ from ibm.numerics.broods import clone, workspace
 from ibm.numerics.bundle import Bundle
 from ibm.numerics.field import extent
 from ibm.numerics.jit import entry, inline, kernel
+from ibm.numerics.memory import aligned
 from ibm.numerics.plugs import Plug, call, plug
 from ibm.numerics.samplers import add_correlated, rounded
 from ibm.numerics.streams import new_stream
@@ -125,6 +126,7 @@ class Stepping(Engine):
                 expressed=np.zeros((self._stock.values.shape[1], BLOCK)),
                 crowding=np.zeros(BLOCK),
                 spare=workspace(),
+                parents=np.zeros((2, BLOCK), np.uint32),
                 registers=np.zeros((max(part.registers for part in self._parts.values()), BLOCK)),
             )
         job = self._jobs[key]
@@ -149,7 +151,7 @@ class Stepping(Engine):
         count = min(int(stock.populations["count"].sum()), stock.broods.size)
         values, genomes = (
             np.empty((*stock.values.shape[:2], room)),
-            np.empty((2, room, stock.genomes.shape[2]), np.uint64),
+            aligned((2, room, stock.genomes.shape[2]), np.uint64),
         )
         values[side, :, :count], genomes[side, :count] = stock.values[side, :, :count], stock.genomes[side, :count]
         stock.values, stock.genomes = values, genomes

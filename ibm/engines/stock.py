@@ -52,6 +52,7 @@ class Job(Bundle):
     crowding: Array
     spare: Array
     registers: Array
+    parents: NDArray[np.uint32]  # mothers and fathers
 
 
 class Part(ABC):

@@ -1,8 +1,9 @@
-"""Counting bits: in one word, and at each place over many words."""
+"""Bits: mixing two words by a mask, and counting in one word or at each place over many."""
 
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
@@ -22,18 +23,48 @@ def ones_in(_: Any, word: Any) -> Any:
     return types.int64(types.uint64), generate
 
 
+@intrinsic
+def blend(_: Any, out: Any, place: Any, words: Any, first: Any, apart: Any, mask: Any, next_mask: Any) -> Any:
+    """Write two words at `place`: the bits of those at `first` where a mask has ones, and else of those further on."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        pair = ir.VectorType(ir.IntType(64), 2)
+
+        def at(array: int, index: Any) -> Any:
+            data = context.make_array(signature.args[array])(context, builder, arguments[array]).data
+            return builder.bitcast(builder.gep(data, [index]), pair.as_pointer())
+
+        masks = pair(ir.Undefined)
+        for lane in range(2):
+            masks = builder.insert_element(masks, arguments[5 + lane], ir.IntType(32)(lane))
+        one, other = (builder.load(at(2, k), align=8) for k in (arguments[3], builder.add(*arguments[3:5])))
+        builder.store(builder.xor(other, builder.and_(builder.xor(one, other), masks)), at(0, arguments[1]), align=8)
+
+    return types.void(out, types.int64, words, types.int64, types.int64, types.uint64, types.uint64), generate
+
+
+def counters(words: int) -> Words:
+    """Working memory for `add_ones`: wide enough to vectorise, and a whole number of rows."""
+    return np.zeros((8, words * -(-64 // max(words, 1))), U)
+
+
 @kernel
-def add_ones(rows: Words, column: int, counts: Array) -> None:
-    """Add to 64 counts the ones at each place of a column. A word holds eight counters of a byte each."""
-    mask = U(0x0101010101010101)
-    for first in range(0, len(rows), 255):
-        a = b = c = d = e = f = g = h = U(0)
-        for i in range(first, min(first + 255, len(rows))):
-            word = rows[U(i), U(column)]
-            a, b = a + (word & mask), b + ((word >> U(1)) & mask)
-            c, d = c + ((word >> U(2)) & mask), d + ((word >> U(3)) & mask)
-            e, f = e + ((word >> U(4)) & mask), f + ((word >> U(5)) & mask)
-            g, h = g + ((word >> U(6)) & mask), h + ((word >> U(7)) & mask)
-        sums = a, b, c, d, e, f, g, h
-        for place in range(64):
-            counts[place] += np.int64((sums[place & 7] >> U(place & 56)) & U(255))
+def add_ones(words: Words, spare: Words, counts: Array) -> None:
+    """Add the ones at each place of rows that lie end to end, with 64 counts to a word of a row.
+
+    A word of `spare` holds eight counters of a byte each, which are emptied before they can overflow.
+    """
+    width, mask = spare.shape[1], U(0x0101010101010101)
+    for first in range(0, words.size, 255 * width):
+        for start in range(first, min(first + 255 * width, words.size), width):
+            part = words[start : start + width]
+            for shift in range(8):
+                sums = spare[shift]
+                for k in range(part.size):
+                    sums[k] += (part[k] >> U(shift)) & mask
+        for k in range(min(width, words.size)):
+            out = counts[64 * k % counts.size :]
+            for shift in range(8):
+                for byte in range(8):
+                    out[8 * byte + shift] += np.int64((spare[shift, k] >> U(8 * byte)) & U(255))
+                spare[shift, k] = 0

@@ -1,15 +1,27 @@
-"""A hint to the processor, for memory that will be read soon and in no order."""
+"""Arrays as the processor likes them: aligned, fetched ahead, and viewed without an allocator."""
 
+import math
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
+from numba.np.arrayobj import populate_array
+
+
+def aligned(shape: tuple[int, ...], kind: type) -> np.ndarray:
+    """An empty array of eight-byte items that starts on a cache line."""
+    size = math.prod(shape)
+    room = np.empty(size + 8, kind)
+    return room[-room.ctypes.data % 64 // 8 :][:size].reshape(shape)
 
 
 @intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """A hint, for memory that will be read soon and in no order."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         pointer, whole = ir.IntType(8).as_pointer(), ir.IntType(32)
         address = builder.gep(
@@ -21,3 +33,21 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
         builder.call(hint, [builder.bitcast(address, pointer), whole(0), whole(3), whole(1)])  # read, keep, data
 
     return types.void(array, types.int64), generate
+
+
+@intrinsic
+def flat(_: Any, array: Any) -> Any:
+    """A contiguous array along one axis."""
+    kind = types.Array(array.dtype, 1, "C")
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        whole, view = (
+            context.make_array(array)(context, builder, arguments[0]),
+            context.make_array(kind)(context, builder),
+        )
+        populate_array(
+            view, data=whole.data, shape=[whole.nitems], strides=[whole.itemsize], itemsize=whole.itemsize, meminfo=None
+        )
+        return view._getvalue()
+
+    return (kind(array), generate) if array.layout == "C" else None

@@ -203,6 +203,15 @@ def binomial(stream: Stream, n: float, p: float) -> float:
     return rare if p <= 0.5 else n - rare
 
 
+@kernel
+def first_above(summed: Array, low: int, high: int, point: float) -> int:
+    """The first place from `low` at which a running sum passes a point, or else `high`."""
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (low, middle) if summed[middle] > point else (middle + 1, high)
+    return low
+
+
 @inline
 def rounded(stream: Stream, value: float) -> float:
     """One of the two whole numbers next to a value, with that value as its mean."""

@@ -148,7 +148,7 @@ def test_a_runaway_exits_with_1_and_keeps_its_records(command):
         (["validate", "sedgwick", "--tolerance", "5"], "0.05 for 5%"),
         (["validate", "sedgwick", "--require", "against"], "Add --against"),
         (["validate", "sedgwick", "--against", "none.csv"], "against: cannot read"),
-        (["assemble", "sedgwick"], "do not evolve"),
+        (["assemble", "sedgwick"], "no moment equations"),
         (["assemble", "niche-assembly", "--set", "M=0"], "no variance lasts"),
         (["assemble", "niche-assembly", "--limit", "density"], "moments or on no-variance"),
         (["assemble", "niche-assembly", "--span", "1"], "span: is"),
