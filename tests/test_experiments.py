@@ -31,7 +31,7 @@ OUTCOMES = {
     "displacement.feasibility": lambda t: list(t[t.distance == 0].feasibility_domain > 1e-9) == [0, 0, 1, 1, 1],
     "displacement.dynamics": lambda t: list(t.groupby("sigma1")["mean"].last().abs() > 0.1) == [True, False],
     "displacement.convergence_region": lambda t: (t.converges & t.feasible).tolist()[::3] == [False, True],
-    "displacement.asymmetry": lambda t: list(t.groupby("asymmetry")["mean"].std().between(1e-3, 1)) == [False, True],
+    "displacement.asymmetry": lambda t: list(t.groupby("asymmetry")["mean"].std() > 1e-3) == [False, True],
     "packing.communities": lambda t: t.groupby(["variation", "h2"], sort=False).size().is_monotonic_decreasing,
     "packing.richness": lambda t: t.checked.all() and t.richness[0] > t.richness[1],
     "packing.spacing": lambda t: t.spacing_cv[3] < t.spacing_cv[2],

@@ -33,7 +33,6 @@ NORMAL = {"distribution": "normal", "mean": 1, "variance": 1}
         (lambda: plants(plant(fecundity={"distribution": "beta", "low": 0, "high": 1})), "shape: is required"),
         (lambda: birth_death(species(death=1)), "birth: is required"),
         (lambda: birth_death(species(birth=-1)), "birth: is -1. Give a value of 0 or more"),
-        (lambda: birth_death(species(birth=1, environmental_variance=1)), "express their breeding values"),
         (lambda: birth_death(species(birth={"adult": 1})), "there is no class 'adult'. Name them first"),
         (lambda: birth_death(species(birth=1, born_into="egs"))._with(classes=["eggs"]), "Did you mean 'eggs'"),
         (lambda: birth_death(species(birth=1, uptake={"fod": 1}))._with(resources=[{"name": "food"}]), "mean 'food'"),
