@@ -171,7 +171,9 @@ def invade(
     )
     protocol = invasion.Protocol.of(model, precision)
     with _keeping("run", model, {}):
-        found = invasion.invade(resolve(model), model.invasion.invader, protocol, _execution(settings))
+        found = invasion.invade(
+            resolve(model).well_mixed("invade"), model.invasion.invader, protocol, _execution(settings)
+        )
     return new_result("invade", found.data, model, {"precision": precision}, found.findings)
 
 
@@ -189,7 +191,9 @@ def invade_pairs(
     from validation import invasion, pairs
 
     model = _invasion_model(scenario, settings, founders=founders, threshold=threshold, burn_in=burn_in)
-    found = pairs.invade_pairs(resolve(model), invasion.Protocol.of(model, precision), _execution(settings))
+    found = pairs.invade_pairs(
+        resolve(model).well_mixed("invade"), invasion.Protocol.of(model, precision), _execution(settings)
+    )
     return new_result("pairs", found.data, model, {"precision": precision}, found.findings)
 
 
@@ -198,7 +202,7 @@ def coexistence(scenario: Scenario, /, *, parameters: Mapping[str, float] | None
     from meanfield import coexistence as analysis
 
     model = _model(scenario, {"parameters": parameters})
-    return new_result("coexistence", analysis.coexistence(resolve(model)), model, {})
+    return new_result("coexistence", analysis.coexistence(resolve(model).well_mixed("coexistence")), model, {})
 
 
 def assemble(
@@ -277,7 +281,7 @@ def analyse(
         moment = _one_moment(source, replicate or 0, time)
     model = read_community(source, column, omega) if kind == "table" else source.model if kind == "result" else source
     model = _model(model, {"parameters": parameters, "seed": seed})
-    community, seed = resolve(model), model.run.seed
+    community, seed = resolve(model).well_mixed("analyse"), model.run.seed
     origin = json.loads(source.attrs["options"]).get("limit", "individuals") if kind == "result" else kind
     least = analysis.THRESHOLD * (origin not in ("individuals", "table")) if threshold is None else threshold
     if kind == "scenario":
@@ -301,11 +305,23 @@ def source_kind(source: Any) -> str:
     return "result" if isinstance(source, Result) else "table" if hasattr(source, "columns") else "scenario"
 
 
+def ranges(result: Result, /, *, level: float | None = None) -> Result:
+    """Range limits, fronts, sympatry, displacement and the plateau, from a run or a limit in continuous space.
+
+    A range ends where the density falls through `level`; by default half of what the average individual meets.
+    """
+    from validation import fronts
+
+    _one_run(result, int(result.replicate[0]) if "replicate" in getattr(result, "dims", ()) else 0)
+    found = fronts.ranges(resolve(result.model), result, level)
+    return new_result("ranges", found.data, result.model, {"level": level}, found.findings)
+
+
 def moment_terms(result: Result, /, *, replicate: int = 0) -> Result:
     """What each process and term adds to the moment equations, at every recorded state of a run or a limit."""
     from meanfield import terms
 
-    run, community = _one_run(result, replicate), resolve(result.model)
+    run, community = _one_run(result, replicate), resolve(result.model).well_mixed("moment_terms")
     data = terms.terms(community, run.time.values, records.recorded(community, run))
     return new_result("terms", data, result.model, {"replicate": replicate})
 
@@ -315,6 +331,6 @@ def interactions(result: Result, /, *, time: float | None = None, replicate: int
     from meanfield import interactions as analysis
 
     state, model = _one_moment(result, replicate, time), result.model
-    community = resolve(model)
+    community = resolve(model).well_mixed("interactions")
     data = analysis.interactions(community, records.recorded(community, state), float(state.time))
     return new_result("interactions", data, model, {"time": float(state.time), "replicate": replicate})

@@ -42,8 +42,8 @@ def _carry_out(kind: str, verb: Callable[..., Any], given: dict[str, Any], **arg
 
     settings, extra = o.settings(given), bool(given.get("interactions"))
     model = el.load(given["scenario"])
-    if extra and (model.life_cycle == "annual-plant" or len(model.classes) > 1 or len(model.traits) > 1):
-        raise InputError("--interactions", "are defined for one inherited trait in one class. Leave the option out.")
+    if extra and (model.life_cycle == "annual-plant" or model.space or len(model.classes) > 1 or len(model.traits) > 1):
+        raise InputError("--interactions", "are defined for one inherited trait in one place. Leave the option out.")
 
     def work(progress: Any) -> list[Any]:
         result = verb(model, **arguments, **settings, progress=progress)
@@ -204,13 +204,36 @@ def analyse(
     """Richness, spacing, stability and robustness of a community."""
     from ecolimit.terminal import carry_out
 
-    settings = o.settings(locals()) | {"replicate": replicate, "column": column, "omega": omega, "threshold": threshold}
+    own: dict[str, Any] = {"replicate": replicate, "column": column, "omega": omega, "threshold": threshold}
+    settings = o.settings(locals()) | own
     carry_out(["analyse"], source, out, overwrite, lambda _: [el.analyse(source, limit, **settings)])
 
 
 @app.command()
+def ranges(
+    result: o.Stored,
+    level: Annotated[float | None, typer.Option(help="The density at which a range ends. Default: half.")] = None,
+    out: o.Out = None, overwrite: o.Overwrite = False,
+) -> None:
+    """Range limits, fronts and sympatry of a stored run or limit in space."""
+    from ecolimit.terminal import carry_out
+
+    carry_out(["ranges"], str(result), out, overwrite, lambda _: [el.ranges(el.open(result), level=level)])
+
+
+@app.command()
+def animate(
+    result: o.Stored,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")] = Path("animation.gif"),
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Write a stored run or limit in space as a GIF."""
+    print(f"Wrote {el.open(result).animate(out, overwrite=overwrite)}")
+
+
+@app.command()
 def vcf(
-    result: Annotated[Path, typer.Argument(help="The run.nc of a run with explicit loci, or its folder.")],
+    result: o.Stored,
     out: Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")] = Path("genotypes.vcf"),
     species: Annotated[str | None, typer.Option(help="Default: the first with loci.")] = None,
     replicate: Annotated[int, typer.Option(help="Which run.")] = 0,

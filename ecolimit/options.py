@@ -9,6 +9,7 @@ import typer
 from ibm.model.errors import InputError, shown
 
 Scenario = Annotated[str, typer.Argument(help="A built-in name, a TOML file, or a stored result.", show_default=False)]
+Stored = Annotated[Path, typer.Argument(help="A run.nc, or the folder that holds it.", show_default=False)]
 Set = Annotated[list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Change a parameter. Repeatable.")]
 Time = Annotated[float | None, typer.Option(help="How long to run.")]
 Size = Annotated[float | None, typer.Option(help="Multiplies the number of individuals.")]

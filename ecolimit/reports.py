@@ -9,6 +9,7 @@ from typing import Any
 import jinja2
 
 from ecolimit.result import Result, provenance
+from validation.fronts import LAG
 
 Found = dict[str, Any]
 
@@ -80,6 +81,39 @@ def _shape(found: Found | None) -> list[str]:
     return [f"The individuals' breeding values {words[found['verdict']]}. At their worst: {' and '.join(parts)}."]
 
 
+def _space(result: Result, limits: Found, behind: Found) -> Iterator[Section]:
+    text = "Each species is compared over the whole habitat, and in zones of it. A rectangle is drawn pooled over y."
+    yield Section("Profiles", [text], figure="validation.profiles")
+    if behind:
+        rows = [["Limit", "Verdict", "Gap", "95% band", "Where"]]
+        rows += [[name, own["verdict"], *_gap_cells(own, "mean", result)] for name, own in behind.items()]
+        yield Section("Behind the front", ["Only zones that the limit had filled by half the time are compared."], rows)
+        rows = [["Limit", "Species", "Front", "Time", "The limit's x", "Lag of individuals ± SE"]]
+        for name, own in ((name, own) for name, limit in limits.items() for own in limit.get("fronts", ())[:8]):
+            lag = f"{_number(own['lag'], 3)} ± {_number(own['error'], 2)}"
+            rows.append([name, own["species"], own["side"], f"{own['time']:g}", _number(own["limit"]), lag])
+        yield Section("Fronts", [LAG], rows)
+
+
+def _ranges(result: Result, found: Found) -> Iterator[Section]:
+    names = {"range_low": "From x", "range_high": "To x", "speed": "Speed", "amplitude": "Amplitude", "level": "Level"}
+    rows, text = [["Species", *names.values()]], []
+    for name, own in list(found["species"].items())[:12]:
+        rows.append([name, *(_number(own[key], 6) for key in names)])
+        if even := own["plateau"]:
+            state = f"density {_number(even['density'], 7)} and variance {_number(even['variance'], 7)}"
+            end = f" It dies out beyond a gradient of {_number(even['critical_gradient'])}." * bool(
+                even["critical_gradient"]
+            )
+            text.append(f"Alone on an endless gradient of {even['gradient']:.4g}, {name} has {state}.{end}")
+    for own in (own for own in found["pairs"][:12] if own["sympatry"]):
+        shared = (
+            f"share an extent of {_number(own['sympatry'])}, where their means differ by {_number(own['displacement'])}"
+        )
+        text.append(f"{own['species']} and {own['other']} {shared}.")
+    yield Section("Ranges", text, rows)
+
+
 def _validate(result: Result, found: Found) -> Iterator[Section]:
     limits, count = found["limits"], found["replicates"]
     rows = [["Limit", "Verdict", "Gap", "95% band", "Where", "Main cause"]]
@@ -93,7 +127,14 @@ def _validate(result: Result, found: Found) -> Iterator[Section]:
     lost = [f"{name} survives in {alive:,}" for name, alive in found["survivors"].items() if alive < count]
     more = f", and {len(lost) - 8} more species are lost in some" * (len(lost) > 8)
     text.append(f"Of {count:,} runs, {', '.join(lost[:8])}{more}." if lost else f"All {count:,} runs survive.")
+    if behind := {name: limit["behind_the_front"] for name, limit in limits.items() if "behind_the_front" in limit}:
+        text += [
+            "Behind the front: " + ", ".join(f"{name} {own['verdict']}" for name, own in behind.items()) + ".",
+            LAG,
+        ]
     yield Section("Verdicts", text, rows)
+    if "profile" in result:
+        yield from _space(result, limits, behind)
     some = [f"Of {result.sizes['species']} series, those with the largest gaps are drawn."] * (
         result.sizes["species"] > 6
     )
@@ -114,6 +155,8 @@ def _validate(result: Result, found: Found) -> Iterator[Section]:
         "The parts add up to the gap. Finite size shrinks with more individuals, and the time step with a larger "
         "rescale. Closure comes from taking traits to be normal, and nothing shrinks it. Sampling error is the "
         "uncertainty of the gap and of its first part."
+    ) + " The interaction radius is the neighbourhood of rivals and mates, which moments leaves out." * (
+        "profile" in result
     )
     yield Section("Where the gap comes from", [split], rows)
     rows, compared = [["Of", "Observable", "Individuals", *limits]], result.scale.notnull().any(["limit", "time"])
@@ -252,6 +295,7 @@ def _analyse(result: Result, found: Found) -> Iterator[Section]:
 
 _SECTIONS = {
     "analyse": _analyse,
+    "ranges": _ranges,
     "assemble": _assemble,
     "validate": _validate,
     "converge": _converge,

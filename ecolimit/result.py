@@ -20,7 +20,7 @@ import ecolimit
 from ecolimit.files.scenario import parse_toml
 from ecolimit.files.tables import FORMULA_STARTS
 from ecolimit.files.text import PathLike, check_free, decode, read_bytes, text_writer, write_whole
-from ibm.model.errors import InputError, shown
+from ibm.model.errors import InputError, shown, suggestion
 from ibm.model.resolve import resolve
 from ibm.model.schema import Model
 
@@ -41,6 +41,12 @@ class Kind:
 
 
 _SERIES = Kind(("replicate", "time", "species"), "trajectories", ("summary.csv", "run.nc", "summary.png"))
+_VIEWS = {
+    "totals": ("trajectories", "draw"),
+    "profiles": ("space", "profiles"),
+    "space-time": ("space", "space_time"),
+    "maps": ("space", "maps"),
+}
 _INVASION = "invasion.json", "invasion.nc", "invasion.png", "report.html"
 KINDS = {
     "run": _SERIES,
@@ -59,6 +65,7 @@ KINDS = {
         ("species", "class"), "assembly", ("community.csv", "assembly.json", "assembly.nc", "assembly.png")
     ),
     "analyse": Kind(("species",), "analysis", ("species.csv", "analysis.json", "analysis.nc", "analysis.png")),
+    "ranges": Kind(_SERIES.table, "ranges", ("ranges.csv", "ranges.json", "ranges.nc", "ranges.png")),
     "terms": Kind(
         ("time", "species", "class", "observable", "process", "term"), "terms", ("terms.csv", "terms.nc", "terms.png")
     ),
@@ -112,9 +119,23 @@ class Result(xr.Dataset):
             frame = frame.dropna(subset="abundance").reset_index(drop=True)
         return frame
 
-    def plot(self) -> "Figure":  # type: ignore[override]
-        """The result's main figure."""
-        return importlib.import_module(f"ecolimit.plots.{self._kind.plots}").draw(self)  # type: ignore[no-any-return]
+    def plot(self, view: str | None = None) -> "Figure":  # type: ignore[override]
+        """The result's main figure. A run or a limit also has the views totals, profiles, space-time and maps."""
+        views = _VIEWS if self._kind is _SERIES else {}
+        if view is not None and view not in views:
+            raise InputError("view", f"is {shown(view)}. {suggestion(str(view), views)}")
+        main = "space" if "local_density" in self else self._kind.plots
+        module, function = views[view] if view else (main, "draw")
+        return getattr(importlib.import_module(f"ecolimit.plots.{module}"), function)(self)  # type: ignore[no-any-return]
+
+    def animate(self, path: PathLike, *, overwrite: bool = False) -> Path:
+        """Write the first replicate of a run or a limit in continuous space as a GIF."""
+        from ecolimit.plots.space import animation
+
+        check_free([Path(path)], overwrite)
+        image = animation(self)
+        write_whole({Path(path): lambda draft: draft.write_bytes(image)})
+        return Path(path)
 
     def save(self, folder: PathLike, *, overwrite: bool = False) -> list[Path]:
         """Write the files that the command line writes, and return their paths."""

@@ -16,6 +16,7 @@ crowding       competition on a lattice, through the trait kernel
 densities      the limits `map`, `density` and `spde` of inherited traits
 noise          demographic noise, exactly and without negative abundance
 profiles       trait densities as they are stored
+space          the limits in continuous space, in a package of their own
 plants         the annual plants' map
 coexistence    equilibria, invasion growth rates and isoclines of annual plants
 equilibrium    where a limit settles, for any life cycle

@@ -196,6 +196,7 @@ def _first_alike(community: Community) -> list[int]:
 
 
 def check_assembles(community: Community, with_variance: bool) -> None:
+    community.well_mixed("assemble")
     if community.of_plants:
         raise InputError("life_cycle", "annual plants have no moment equations to assemble with. Use invade --pairs.")
     if community.sexual.any():

@@ -31,6 +31,7 @@ class Crowding:
         margin = 0 if blurred else 12 * np.sqrt(diagonal(environment).max(axis=0)) + 4 * cells
         self.low = lattice.traits.min(axis=1) - margin - 3 * self.spacing
         span = lattice.traits.max(axis=1) + margin - self.low + 9 * np.sqrt(2 * diagonal(exerted).max(axis=0))
+        span += 2 * np.abs(community.shifts()).max(axis=0)
         if np.prod(span / self.spacing) * len(widths) > MAX_POINTS:
             raise RunError("A niche is too narrow beside the spread of the traits for this limit. Widen it.")
         self.shape = tuple(fft.next_fast_len(math.ceil(points), real=True) for points in span / self.spacing)
@@ -39,8 +40,9 @@ class Crowding:
             (fft.rfftfreq if d == traits - 1 else fft.fftfreq)(self.shape[d], self.spacing[d]) for d in range(traits)
         ]
         k = 2 * math.pi * np.array(np.meshgrid(*waves, indexing="ij"))
+        turn = 1j * np.einsum("ga,a...->g...", community.shifts(), k) if community.asymmetry else 0
         self._felt, self._exerted = (
-            np.exp(-np.einsum("gab,a...,b...->g...", v, k, k) / 2)[..., None] for v in (felt, exerted)
+            np.exp(turn - np.einsum("gab,a...,b...->g...", v, k, k) / 2)[..., None] for v in (felt, exerted)
         )
         self._mixing = community.strength * (np.sqrt(2 * math.pi * (widths[:, None] + widths)) / self.spacing).prod(
             axis=-1

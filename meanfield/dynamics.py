@@ -35,7 +35,7 @@ class Dynamics:
             np.sqrt(variance + 1e-300),
             (variance > 0) | self.tendencies.into.any(axis=1)[:, None] & community.structured,
         )
-        varying = m.outer(variance > 0, variance > 0) & ~self.tendencies.held[:, None, None]
+        varying = (m.outer(np.sign(variance), np.sign(variance)) > 0) & ~self.tendencies.held[:, None, None]
         self._free = np.flatnonzero(self._packing.vector(State(np.ones(count), free, varying, 1 + 0 * state.levels)))
         spread = np.sqrt(sd**2 + m.diagonal(community.each("environment")) + 1e-6 * (variance == 0))
         self.scales = self._packing.vector(State(np.ones(count), spread, m.outer(sd, sd), 1e-3 + state.levels))[

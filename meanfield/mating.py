@@ -27,8 +27,19 @@ def _squared(shares: Array) -> Array:
 
 def midparents(shares: Array) -> Array:
     """On the same grid as the parents' shares."""
-    halves = _squared(shares)
-    for axis in range(shares.ndim):
+    return _halved(_squared(shares), shares.ndim)
+
+
+def midparents_of(mothers: Array, fathers: Array) -> Array:
+    """For one trait, along the first axis, where the two differ."""
+    sums = np.zeros((2 * len(mothers) - 1, *mothers.shape[1:]))
+    for k, row in enumerate(mothers):
+        sums[k : k + len(fathers)] += row * fathers
+    return _halved(sums, 1)
+
+
+def _halved(halves: Array, traits: int) -> Array:
+    for axis in range(traits):
         halves = np.swapaxes(halves, 0, axis)
         whole, between = halves[::2].copy(), halves[1::2] / 2
         whole[:-1] += between

@@ -174,19 +174,3 @@ def solve_moments(community: Community, run: Run, fixed: bool = False) -> xr.Dat
     if failed is not None:
         raise runaway(failed, data)
     return data
-
-
-def solve_fixed_variance(community: Community, run: Run) -> xr.Dataset:
-    """Quantitative genetics (Barabás & D'Andrea 2016, eqs. 2 to 6). A clonal species keeps its founders' variance."""
-    return solve_moments(community, run, fixed=True)
-
-
-def solve_no_variance(community: Community, run: Run) -> xr.Dataset:
-    """Classical competition between fixed traits."""
-    alike = community.without_variance()
-    for s, name in enumerate(alike.names):
-        if len({tuple(each.means) for each in alike.origins(s)}) > 1:
-            raise InputError(
-                "limit", f"no-variance gives {name} one trait, so its classes and immigrants need the same mean."
-            )
-    return solve_moments(alike, run).drop_vars(["trait", "density", "snapshot"], errors="ignore")

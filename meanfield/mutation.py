@@ -14,7 +14,7 @@ MAX_ENTRIES = 100_000_000
 
 
 @functools.lru_cache(maxsize=1024)
-def _taps(variance: float) -> Array:
+def gaussian_taps(variance: float) -> Array:
     """Along a line, with this variance in squared steps."""
     if variance < 1e-3:
         return np.array([variance / 2, 1 - variance, variance / 2])
@@ -45,7 +45,7 @@ def mutation_factors(covariance: Array, shape: tuple[int, ...]) -> list[sparse.c
     """Matrices to apply one after another to masses on a grid of this shape. The covariance is in squared cells."""
     factors, size, index = [], math.prod(shape), np.indices(shape).reshape(len(shape), -1)
     for variance, direction in _lines(covariance):
-        taps = _taps(float(variance)) if variance > 0 else np.ones(1)
+        taps = gaussian_taps(float(variance)) if variance > 0 else np.ones(1)
         if size * taps.size > MAX_ENTRIES:
             raise RunError("Mutation is too wide beside the finest detail of the trait density. Use the moments limit.")
         reached = index[..., None] + np.multiply.outer(direction, np.arange(taps.size) - taps.size // 2)[:, None]

@@ -87,7 +87,7 @@ class Tendencies:
         self.sources = np.array([each.source for each in self.processes], int)
         self._averages = GaussianAverages([each.rate for each in self.processes], self.traits)
         self.diffusion = community.each("mutation") * (not community.continuous)
-        widths = community.each("widths")
+        widths, self._shifts = community.each("widths"), community.shifts()
         self._spread = widths[..., None] * np.eye(self.traits) + self.environment
         self._peak_area = community.strength * np.sqrt((widths[:, None] + widths).prod(axis=-1))
         self.losses = self.summing(growth=1, death=-1, move=-1)
@@ -158,7 +158,7 @@ class Tendencies:
         """For each pair: the mean crowding per unit of abundance, b = (widths + P_i + P_j)**-1, and b (x_i - x_j)."""
         spread = self._spread + (np.maximum(covariance, 0) if self.traits == 1 else covariance)
         b = m.inverse(spread[..., felt, None, :, :] + spread[..., None, :, :, :])
-        distance = means[..., felt, None, :] - means[..., None, :, :]
+        distance = (means + self._shifts)[..., felt, None, :] - (means - self._shifts)[..., None, :, :]
         pull = m.applied(b, distance)
         exponent = (pull * distance)[..., 0] if self.traits == 1 else (pull * distance).sum(axis=-1)
         return self._peak_area[felt] * np.sqrt(m.determinant(b)) * np.exp(-0.5 * exponent), b, pull
@@ -207,8 +207,8 @@ class Tendencies:
             second[..., self._tried, :, :] = m.sandwich(joint, curvature)[..., :count, :count]
         flows = Flows(rate, first, second, source)
         if self._mated.size:
-            k = self._mated
-            rate[..., k], first[..., k, :], second[..., k, :, :] = self._after_mating(flows, t)
+            mated = self._mated
+            rate[..., mated], first[..., mated, :], second[..., mated, :, :] = self._after_mating(flows, t)
         return flows
 
     def _after_mating(self, flows: Flows, t: float) -> tuple[Array, Array, Array]:

@@ -7,7 +7,9 @@ from scipy import stats
 
 import ecolimit as el
 from ibm.model import records
+from ibm.model.part import plain
 from ibm.model.resolve import resolve
+from validation.scales import observed
 
 ROOT = Path(__file__).parent.parent
 MISS = 1e-4  # the chance that a check rejects a right model
@@ -126,3 +128,18 @@ def fits(sample, law):
     expected = np.diff(np.r_[0, law.cdf(edges), 1]) * sample.size
     found = np.bincount(np.searchsorted(edges, sample, side="left"), minlength=expected.size)
     return stats.chi2.sf(np.sum((found - expected) ** 2 / expected), expected.size - 1) > MISS
+
+
+def tracks(model, limit, wrong, **settings):
+    """Whether the individuals end on a limit in every series, zones included; and whether on that of a wrong model."""
+    community = resolve(model)
+    runs = observed(el.simulate(model, **settings), community)[:, -1]
+    found = (observed(el.solve(each, limit, **settings), community)[0, -1] for each in (model, wrong))
+    expected, other = found
+    filled = expected[:, 0] * settings["size"] > 100  # a sample variance of fewer is biased
+    return tuple(has_mean(runs[:, filled], each[filled]) for each in (expected, other))
+
+
+def with_species(model, **keys):
+    given = plain(model)
+    return el.Model(**given | {"species": [each | keys for each in given["species"]]})

@@ -3,6 +3,8 @@
 study          that pair
 bands          means over replicates, with a band that holds for all of them at once
 scales         the units in which gaps are measured, and the tolerance
+zones          continuous space as series to compare
+fronts         ranges, their fronts, and the individuals' lag
 comparison     one limit against the individuals: gaps, the verdict, and what would decide it
 distributions  spread, extinction, distance and Gaussianity
 shapes         whole trait distributions, and the distance between them

@@ -17,6 +17,7 @@ from ibm.model.formula import Array
 from ibm.model.part import plain
 from ibm.model.schema import Run
 from meanfield import limits
+from validation import fronts, zones
 from validation.comparison import AGREES, combined
 from validation.distributions import distance
 from validation.ladder import Solutions, remedy
@@ -86,10 +87,10 @@ def _limit_for(community: Community, variable: str, name: str | None) -> str:
 
 
 def _plateau(
-    solutions: Solutions, name: str, variable: str, part: str, values: Array, errors: list[Error]
+    solutions: Solutions, name: str, limit: Array, variable: str, part: str, values: Array, errors: list[Error]
 ) -> dict[str, Any] | None:
     """The error that this scaling cannot remove, if it makes up half of the last one or the errors level off."""
-    community, limit = solutions.community, solutions[name]
+    community = solutions.community
     units, rungs = scales(average(limit), community), limits.ladder(name, community)
 
     def between(upper: str, lower: str) -> float:
@@ -136,6 +137,8 @@ def _answer(found: dict[str, Any]) -> str:
     else:
         interval = f"95% interval {found['order_low']:.2f} to {found['order_high']:.2f}"
         first = f"The {what} against {limit} falls with {variable} at order {found['order']:.2f} ({interval})."
+    if found["behind_the_front"]:
+        first += f" This is behind the front. {fronts.LAG}"
     if plateau:
         first += f" It levels off near {plateau['level']:.1%}"
         first += f", which is {plateau['cause']} error. {remedy(plateau['cause'])}" if plateau["cause"] else "."
@@ -155,6 +158,7 @@ def converge(
     execution: Execution,
 ) -> Study:
     """`variable` is "size" or "rescale"."""
+    community = zones.zoned(community)
     tolerance, runs = checked_tolerance(tolerance), _runs(community.complete(), run, variable, values)
     name, tried = _limit_for(community, variable, name), np.array([getattr(each, variable) for each in runs], float)
     solutions = Solutions(community, runs[-1])
@@ -162,12 +166,13 @@ def converge(
     if name in solutions.failures:
         solutions.failures[name].partial = None
         raise solutions.failures[name]
+    behind = zones.behind_the_front(average(limit), schedule.record_times(run, 1), community)
+    limit = limit if behind is None else np.where(behind[..., None], limit, np.nan)
     shares = np.r_[0, np.cumsum(tried if variable == "size" else tried**2)]
     points = []
     for k, each in enumerate(runs):
-        data = simulate(
-            community, each.model_copy(update={"snapshots": 0}), stage(execution, *shares[k : k + 2] / shares[-1])
-        )
+        lean = zones.with_fields(community, each.model_copy(update={"snapshots": 0}))
+        data = simulate(community, lean, stage(execution, *shares[k : k + 2] / shares[-1]))
         points.append(_point(observed(data, community), limit, community, tolerance))
 
     series = {m: {k: [point.errors[m][k] for point in points] for k in PARTS} for m in ("rmse", "bias")}
@@ -180,9 +185,9 @@ def converge(
             k: sum(1 / max(e.log_error, 0.01) for e in errors if e.resolved) for k, errors in series["bias"].items()
         }
         measure, part = "bias", max(PARTS, key=lambda k: (not math.isnan(fits["bias"][k][0]), clarity[k]))
-    plateau = _plateau(solutions, name, variable, part, tried, series[measure][part])
+    plateau = _plateau(solutions, name, limit, variable, part, tried, series[measure][part])
     if plateau is None and part != "all":
-        plateau = _plateau(solutions, name, variable, "all", tried, series[measure]["all"])
+        plateau = _plateau(solutions, name, limit, variable, "all", tried, series[measure]["all"])
     failing = [k for k, point in enumerate(points) if point.verdict != AGREES]
     holding = tried[max(failing, default=-1) + 1 :]
     keys = "order", "order_low", "order_high"
@@ -195,6 +200,7 @@ def converge(
         "tolerance": tolerance,
         "replicates": run.replicates,
         "plateau": plateau,
+        "behind_the_front": behind is not None,
         "holds_from": holding[0] if holding.size else None,
         "orders": {m: {k: dict(zip(keys, fit, strict=True)) for k, fit in parts.items()} for m, parts in fits.items()},
         "points": [

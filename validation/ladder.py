@@ -18,6 +18,7 @@ REMEDIES = {
     "finite size": "More individuals (a larger size) shrink it.",
     "time step": "Shorter generations (a larger rescale) shrink it.",
     "closure": "The trait distribution is not normal, and more individuals will not help: use a density limit.",
+    "interaction radius": "Rivals and mates come from a neighbourhood: shrink it, or use nonlocal-moments.",
     "unequal loci": "Selection and drift drive the loci apart, and hypergeometric takes them to be alike.",
     "finite loci": "Allele frequencies change the variance, which this limit ignores. More loci slow that.",
     "variance held": "The variance changes here: use moments.",

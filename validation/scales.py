@@ -1,8 +1,9 @@
 """The units in which gaps are measured. Arrays here are by (replicate,) time, series and observable.
 
-A series is a species, a species within one class, or a resource, whose level counts as an abundance.
+A series is a species, a species within one class or zone of space, or a resource, whose level counts as an abundance.
 """
 
+import math
 import numbers
 
 import numpy as np
@@ -12,6 +13,7 @@ from ibm.model import records
 from ibm.model.community import Community
 from ibm.model.errors import InputError, shown
 from ibm.model.formula import Array
+from validation import zones
 from validation.bands import Sample
 
 FLOOR = 0.01  # of the largest value, below which a relative gap would mean nothing
@@ -27,6 +29,7 @@ def series_names(community: Community) -> list[str]:
     return (
         community.names
         + community.labels * community.structured
+        + zones.names(community)
         + [f"{r.name} (resource)" for r in community.resources]
     )
 
@@ -37,6 +40,9 @@ def observed(data: xr.Dataset, community: Community) -> Array:
         np.stack([records.over_populations(data[prefix + name]) for name in names], axis=-1)
         for prefix in ["", "class_"][: 1 + community.structured]
     ]
+    if community.space:
+        found = zones.observed(data, community)
+        parts.append(np.pad(found, [(0, 0)] * 3 + [(0, len(names) - 3)], constant_values=np.nan))
     if community.resources:
         parts.append(data.level.values[..., None] * np.where(np.arange(len(names)), np.nan, 1))
     return np.concatenate(parts, axis=2)
@@ -55,6 +61,9 @@ def scales(reference: Array, community: Community, individuals: Array | float = 
     """
     places, abundance = list(records.observables(community).values()), reference[..., 0]
     floor = np.maximum(FLOOR * np.fmax.accumulate(abundance), 1e-100)
+    if count := len(community.names) * bool(community.space):  # a zone's floor is its share of its species'
+        each = math.prod(zones.counts(community))
+        floor[:, count:] = np.fmax(floor[:, count:], np.repeat(floor[:, :count], each, axis=1) / each)
     known, sd = np.nan_to_num(np.where(np.isnan(reference), individuals, reference)), []
     for d in range(len(community.traits)):
         variance = known[..., places.index((d, d))]

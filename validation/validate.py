@@ -14,7 +14,7 @@ from ibm.model.records import observables
 from ibm.model.schedule import check_scaling
 from ibm.model.schema import Run
 from meanfield import limits
-from validation import distributions
+from validation import distributions, fronts, zones
 from validation.bands import MIN_REPLICATES, Sample, band, quantiles, wilson
 from validation.clusters import Clusters
 from validation.comparison import AGREES, DIFFERS, INCONCLUSIVE, Gaps, combined, mean_gaps
@@ -146,6 +146,13 @@ class _Validation:
             "final": self.final(average(limit)),
             "largest": {SAMPLING: _largest(sampling)} | {k: _largest(part) for k, part in parts.items()},
         }
+        if (behind := zones.behind_the_front(average(limit), self.data.time.values, self.community)) is not None:
+            kept = np.where(behind[..., None], limit, np.nan)
+            findings["behind_the_front"] = self._worst(
+                mean_gaps(self.individuals, kept, self.community, self.tolerance)
+            )
+            if (solved := self.solutions.data.get(name)) is not None:
+                findings["fronts"] = fronts.lags(self.community, self.data, solved)
         if len(limit) > 1:
             findings |= {"replicates": len(limit), "distribution": self._in_distribution(limit, units)}
         lower, upper = quantiles(limit, (0.05, 0.95))
@@ -161,6 +168,14 @@ class _Validation:
             if check in checks and checks[check].verdict == DIFFERS:
                 return adds
         return ladder[name]
+
+    def _profiles(self, names: list[str]) -> xr.Dataset:
+        times, cells, axes = self.data.snapshot.values, self.data.sizes["x"], ("snapshot", "population", "field", "x")
+        own = fronts.along_x(self.data, times, cells)
+        solved = (self.solutions.data.get(name) for name in names)
+        each = [np.full(own.shape, np.nan) if data is None else fronts.along_x(data, times, cells) for data in solved]
+        variables = {"individuals_profile": (axes, own), "profile": (("limit", *axes), np.array(each))}
+        return xr.Dataset(variables, {"x": self.data.x, "field": ["density", "mean", "variance"]})
 
     def dataset(self, arrays: dict[str, dict[str, Array]]) -> xr.Dataset:
         found = band(self.individuals)
@@ -178,6 +193,8 @@ class _Validation:
                 "limit": list(arrays),
             },
         )
+        if self.community.space:
+            data = data.merge(self._profiles(list(arrays)))
         return data.merge(self.clusters.dataset(list(arrays))) if self.clusters else data
 
 
@@ -207,6 +224,7 @@ def _answer(findings: dict[str, dict[str, Any]], tolerance: float) -> str:
 
 
 def default_limits(community: Community) -> list[str]:
+    limits.exact_limit(community)  # refuses a model that has no limit
     left_out = ["no-variance"] + ["fixed-variance"] * (not community.sexual.all())
     return [name for name in limits.available(community) if not (limits.LIMITS[name].stochastic or name in left_out)]
 
@@ -217,6 +235,7 @@ def validate(
     """`against` holds values by replicate, recorded time, species and observable, with NaN for those not given."""
     tolerance, names = checked_tolerance(tolerance), [limits.known_limit(name, community) for name in names]
     check_scaling(community, run)
+    community, run = zones.zoned(community), zones.with_fields(community, run)
     job = _Validation(community, run, simulate(community, run, execution), tolerance)
     tables = {name: job.solutions[name] for name in names} | ({} if against is None else {AGAINST: against})
     compared = {name: job.compare(name, table) for name, table in tables.items()}
@@ -234,6 +253,8 @@ def validate(
             "tolerance": tolerance,
             "replicates": run.replicates,
             "survivors": dict(zip(community.names, data.survivors.values[-1], strict=False)),
-            "gaussianity": distributions.gaussianity(job.data, run) if community.inherits else None,
+            "gaussianity": distributions.gaussianity(job.data, run)
+            if community.inherits and not community.space
+            else None,
         },
     )

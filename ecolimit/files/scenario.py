@@ -60,16 +60,21 @@ def parse_toml(text: str) -> dict[str, Any]:
         ) from None
 
 
+def _table_path(given: Mapping[str, Any], field: str, folder: Path) -> Path:
+    if not isinstance(given.get("table"), str):
+        raise InputError(f"{field}.table", 'is needed as text, such as table = "plants.csv".')
+    return folder / str(given["table"]).replace("\\", "/")
+
+
 def _measurements(given: Mapping[str, Any], field: str, folder: Path, complete: bool) -> list[float]:
     from ecolimit.files.tables import key, read_table
 
     where = given.get("where", {})
-    for name in ("table", "column"):
-        if not isinstance(given.get(name), str):
-            raise InputError(f"{field}.{name}", 'is needed as text: table = "plants.csv", column = "height".')
+    if not isinstance(given.get("column"), str):
+        raise InputError(f"{field}.column", 'is needed as text, such as column = "height".')
     if not isinstance(where, dict):
         raise InputError(f"{field}.where", 'needs columns and their values, such as { species = "Adelie" }.')
-    table = read_table(folder / given["table"].replace("\\", "/"), f"{field}.table", [given["column"], *where])
+    table = read_table(_table_path(given, field, folder), f"{field}.table", [given["column"], *where])
     for name, value in where.items():
         cells, wanted = table.texts(table.column(name)), value if isinstance(value, list) else [value]
         for each in wanted:
@@ -100,10 +105,14 @@ def _with_values(part: Any, field: str, folder: Path, complete: bool, depth: int
     if not isinstance(part, dict) or field.lower() == "parameters":
         return part
     lowered = {name.lower(): value for name, value in part.items()}
-    if field and lowered.keys() & _TABLE_KEYS:
+    if field and field.lower() != "space.rasters" and lowered.keys() & _TABLE_KEYS:
         if "values" in lowered:
             raise InputError(field, "has both values and a table. Keep one.")
         rest = {name: value for name, value in part.items() if name.lower() not in _TABLE_KEYS}
+        if field.lower().startswith("space.rasters."):
+            from ecolimit.files.rasters import read_raster
+
+            return rest | read_raster(_table_path(lowered, field, folder), lowered, f"{field}.table")
         return rest | {"values": _measurements(lowered, field, folder, complete)}
     complete = (
         complete or lowered.get("correlation") == "rows"

@@ -10,7 +10,7 @@ import re
 import unicodedata
 import warnings
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -91,9 +91,14 @@ def _cell(value: Any) -> Any:
     return "" if value is None else str(value).strip()
 
 
-def _split(text: str, separator: str) -> Iterator[Row]:
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    return ((reader.line_num, [cell.strip() for cell in cells]) for cells in reader)
+def _rows(text: str, separator: str, name: str, field: str) -> list[Row]:
+    if text.count(separator) + text.count("\n") > MAX_CELLS:
+        raise InputError(field, f"{name} has more than {MAX_CELLS:,} cells. Keep only what is needed in it.")
+    try:
+        reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+        return [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+    except (csv.Error, ValueError) as error:
+        raise InputError(field, f"{name} is not a table ({error}). Look for a quote that is never closed.") from None
 
 
 def _sheets(content: bytes, name: str, field: str) -> dict[str, list[Row]]:
@@ -132,17 +137,10 @@ def _from_text(text: str, expected: set[str], name: str, field: str) -> tuple[li
     if declared := re.match(r'"?sep=(.)"?\n', text):
         text = text[declared.end() - 1 :]
     options = [declared[1]] if declared else list("\t;|, ")
-    try:
-        head = "\n".join(text.split("\n", HEADER_WITHIN)[:HEADER_WITHIN])
-        scores = {each: _header_of(_split(head, each), expected)[:2] for each in options}
-        separator = max(options, key=lambda each: (scores[each][0], scores[each][1] * (each != " ")))
-        if text.count(separator) + text.count("\n") > MAX_CELLS:
-            raise InputError(field, f"{name} has more than {MAX_CELLS:,} cells. Keep only what is needed in it.")
-        return list(_split(text, separator)), separator
-    except (csv.Error, ValueError) as error:
-        if isinstance(error, InputError):
-            raise
-        raise InputError(field, f"{name} is not a table ({error}). Look for a quote that is never closed.") from None
+    head = "\n".join(text.split("\n", HEADER_WITHIN)[:HEADER_WITHIN])
+    scores = {each: _header_of(_rows(head, each, name, field), expected)[:2] for each in options}
+    separator = max(options, key=lambda each: (scores[each][0], scores[each][1] * (each != " ")))
+    return _rows(text, separator, name, field), separator
 
 
 def _best_sheet(sheets: dict[str, list[Row]], expected: set[str], name: str, field: str) -> list[Row]:
@@ -186,6 +184,50 @@ def _body(
     return (named + [""] * width)[:width], [(line, (cells + [""] * width)[:width]) for line, cells in rows]
 
 
+def _content(path: Any, field: str) -> str | dict[str, list[Row]]:
+    """Text, or the sheets of a workbook."""
+    content = read_bytes(path, field)
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(field, f"{path} is an old or protected Excel file. Save it as xlsx or CSV.")
+    return (
+        _sheets(content, str(path), field) if content.startswith(b"PK\x03\x04") else decode(content, str(path), field)
+    )
+
+
+def _marks(rows: list[Row], separator: str | None) -> set[str]:
+    marks = decimal_marks(cell for _, cells in rows[:20_000] for cell in cells if isinstance(cell, str))
+    plain = not marks and separator != ";" and not any("," in str(cell) for _, cells in rows for cell in cells)
+    return {"."} if plain else marks
+
+
+def read_grid(path: Any, field: str) -> Table:
+    """Rows of numbers without headings, under any title rows of a single cell."""
+    content, separator, name = _content(path, field), None, str(path)
+    if isinstance(content, str):
+        last = content.rstrip().rpartition("\n")[2]
+        separator = next((each for each in "\t;|" if each in last), " " if re.search(r"\d +[-\d.]", last) else ",")
+        rows = _rows(re.sub(r'^"?sep=."?\n', "\n", content), separator, name, field)
+    elif len(filled := [own for own in content.values() if any(_trimmed(cells) for _, cells in own)]) == 1:
+        rows = filled[0]
+    else:
+        raise InputError(field, f"{name} has {len(filled)} sheets with values. Keep one.")
+    rows = [(line, kept) for line, cells in rows if (kept := _trimmed(cells))]
+    rows = list(
+        itertools.dropwhile(
+            lambda row: len(row[1]) == 1 and _WORD.match(str(row[1][0]).lower().replace("e", "0")), rows
+        )
+    )
+    for line, cells in rows or [(1, [])]:
+        if len(cells) != len(rows[-1][1] if rows else [0]) or re.search(r"[^\W\deE]", str(cells[-1])):
+            remedy = "Give rows of numbers of one length, or name the column of a table with x and y."
+            raise InputError(field, f"{name} is not a grid of numbers, from line {line}. {remedy}")
+    if separator == "," and len(rows[0][1]) == 2 and not any("." in cell for _, cells in rows for cell in cells):
+        raise InputError(
+            field, f"{name} may be two columns, or one with decimal commas. Write 1.0 for 1, and 0.5 for 0,5."
+        )
+    return Table(name, field, [str(k + 1) for k in range(len(rows[0][1]))], rows, _marks(rows, separator))
+
+
 def read_table(source: Any, field: str, headings: Iterable[str]) -> Table:
     """From a path or a pandas data frame."""
     expected, separator = set(map(key, headings)), None
@@ -194,18 +236,14 @@ def read_table(source: Any, field: str, headings: Iterable[str]) -> Table:
         frame = source.reset_index() if named_rows else source
         rows = list(enumerate(([*map(_cell, row)] for row in (frame.columns, *frame.itertuples(index=False))), 1))
     else:
-        name, content = str(source), read_bytes(source, field)
-        if content.startswith(b"\xd0\xcf\x11\xe0"):
-            raise InputError(field, f"{name} is an old or protected Excel file. Save it as xlsx or CSV.")
-        if content.startswith(b"PK\x03\x04"):
-            rows = _best_sheet(_sheets(content, name, field), expected, name, field)
+        name, content = str(source), _content(source, field)
+        if isinstance(content, str):
+            rows, separator = _from_text(content, expected, name, field)
         else:
-            rows, separator = _from_text(decode(content, name, field), expected, name, field)
+            rows = _best_sheet(content, expected, name, field)
     place = -_header_of(rows, expected)[2]
     header, rows = _body(rows[place][1], rows[place + 1 :], separator, name, field) if rows else ([], [])
     if not rows:
         raise InputError(field, f"{name} has no rows of data. Give a header row, and values under it.")
-    marks = decimal_marks(cell for _, cells in rows[:20_000] for cell in cells if isinstance(cell, str))
-    if not marks and separator != ";" and not any("," in str(cell) for _, cells in rows for cell in cells):
-        marks = {"."}
-    return Table(name, field, [key(cell) if isinstance(cell, float) else cell for cell in header], rows, marks)
+    names = [key(cell) if isinstance(cell, float) else cell for cell in header]
+    return Table(name, field, names, rows, _marks(rows, separator))

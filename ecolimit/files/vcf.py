@@ -15,14 +15,14 @@ def vcf_text(sample: xr.DataArray, community: Community, species: int) -> str:
     loci, classes = community.classes_of(species)[0].loci, len(community.classes)
     if loci is None:
         raise InputError("species", f"{community.names[species]} has no explicit loci. Name a species that has.")
-    names, columns = [], []
+    names, columns = list[str](), []
     for g in range(species * classes, (species + 1) * classes):
         own = over_populations(sample)[g, :, : loci.count]
         columns.append(own[own[:, 0, 0] >= 0])
         label = re.sub(r"[^\w.-]+", "_", community.labels[g]).lstrip("-")
         names += [f"{label}_{len(names) + k}" for k in range(1, len(columns[-1]) + 1)]
     alleles = np.concatenate(columns)
-    calls = np.array(["0|0", "0|1", "1|0", "1|1"])[2 * alleles[..., 0] + alleles[..., 1]].T
+    calls = np.array(["0|0", "0|1", "1|0", "1|1"])[(2 * alleles[..., 0] + alleles[..., 1]).astype(int)].T
     lines = ["##fileformat=VCFv4.2", "##source=ecolimit"]
     lines += [f"##contig=<ID={k},length={loci.count}>" for k in np.unique(loci.chromosomes)]
     lines += ['##INFO=<ID=EFFECT,Number=.,Type=Float,Description="Effect of one ALT allele on each trait">']

@@ -18,10 +18,13 @@ class Figure(matplotlib.figure.Figure):
     """Needs no pyplot and no display, and shows itself in a notebook."""
 
     def _repr_png_(self) -> bytes:
+        return self.png()
+
+    def png(self, dpi: int = 130) -> bytes:
         image = io.BytesIO()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")
-            self.savefig(image, format="png", dpi=130, metadata={"Software": None})
+            self.savefig(image, format="png", dpi=dpi, metadata={"Software": None})
         return image.getvalue()
 
 

@@ -1,10 +1,12 @@
 """Individuals over their limits: trajectories, gaps and trait distributions."""
 
+import itertools
 from typing import Any
 
 import numpy as np
 from matplotlib.ticker import PercentFormatter
 
+from ecolimit.plots.space import FIELD_NAMES, visible
 from ecolimit.plots.style import DASHES, GREY, INK, PALE, Figure, axis_name, colour, label, legend, panels
 from ecolimit.result import Result
 
@@ -31,7 +33,7 @@ def _grid(result: Result) -> tuple[Figure, list[tuple[Any, Result]]]:
     for each, cell in zip(axes.flat, cells, strict=False):
         each.set_xlabel("Time")
         if result.sizes["species"] > 1:
-            each.set_title(label(cell.species.item()), fontsize=10)
+            each.set_title(label(cell.species.item(), 44), fontsize=10)
     return figure, list(zip(axes.flat, cells, strict=False))
 
 
@@ -82,6 +84,23 @@ def gaps(result: Result) -> Figure:
             ylabel=f"Gap in {label(name.replace('_', ' '), 22)}{' (of an SD)' * (name == 'mean')}",
         )
         axes.yaxis.set_major_formatter(PercentFormatter(1))
+    legend(figure, entries, 6)
+    return figure
+
+
+def profiles(result: Result) -> Figure:
+    snapshots = np.unique(np.rint(np.linspace(0, result.sizes["snapshot"] - 1, 3))).astype(int)[-2:]
+    rows = list(itertools.product(range(min(result.sizes["population"], 3)), snapshots))
+    (figure, axes), entries = panels(len(rows), 3, 3.7, 2.6), {}
+    for row, (s, k) in zip(axes, rows, strict=True):
+        cell = result.isel(population=s, snapshot=k)
+        own, solved = visible(cell.individuals_profile.values), visible(cell.profile.values)
+        for f, each in enumerate(row):
+            entries["mean of runs"] = each.plot(cell.x, own[f], "o", color=INK, ms=2, zorder=5)[0]
+            for number, name in enumerate(cell.limit.values):
+                entries[name] = _limit_line(each, cell.x, solved[number, f], number)
+            each.set(xlabel="x", ylabel=FIELD_NAMES[f])
+        row[1].set_title(f"{label(cell.population.item())}, t = {cell.snapshot.item():g}", fontsize=10)
     legend(figure, entries, 6)
     return figure
 

@@ -7,17 +7,21 @@ genomes          meiosis and mutation of explicit loci
 genetic_records  what a run with sex records
 
 stepping         individuals in discrete steps
-stock            what its parts share; they are the next five
+phases           the compiled step
+stock            what its parts share; they are the next seven
 generations      the branching random walk
 seeds            annual plants with traits of their own
 niches           crowding through a trait kernel
 mating           sex
 dispersal        moves between patches
+neighbourhood    crowding and moves in continuous space
+suitors          fathers from nearby
 
 birth_death      individuals in continuous time
 roster           their bookkeeping
 events           the channels of events, and bounds on their rates
 happenings       what one event does
+vicinity         continuous space
 
 plants           annual plants that inherit nothing
 plant_rates      the tables from which all plants take their rates

@@ -9,6 +9,7 @@ Environmental noise is expressed afresh at every event, as in eq. 5.9 of Barabá
 """
 
 import math
+from typing import Self
 
 import numpy as np
 
@@ -19,18 +20,22 @@ from ibm.engines.genomes import draw_genomes, new_genetics, record_genomes, word
 from ibm.engines.happenings import fault, propose
 from ibm.engines.populations import BLOCK_TYPE, Origins, draw_from, measure_blocks, origins, roots, sample, summarise
 from ibm.engines.protocol import Cursor, Engine, Output, Plan
-from ibm.engines.roster import AHEAD, POPULATION, State, supply
+from ibm.engines.roster import AHEAD, INDEX, POPULATION, SETTLE, TALLY, WANDER, State, supply
+from ibm.engines.vicinity import Vicinity, fit_cells, nearby, new_vicinity
 from ibm.model.community import Community
 from ibm.model.errors import EcolimitError, InputError, undefined_rate
-from ibm.model.schedule import weight
+from ibm.model.formula import Array
+from ibm.model.schedule import TICKS, spatial_step, weight
 from ibm.model.schema import Run
 from ibm.numerics import BLOCK
+from ibm.numerics.bundle import Bundle
 from ibm.numerics.field import extent
 from ibm.numerics.jit import entry, inline, kernel
+from ibm.numerics.plugs import Plug, call, plug
 from ibm.numerics.samplers import rounded
 from ibm.numerics.streams import fill_uniform, new_stream, open_stream, uniform
 
-START, STOP, EVENTS = range(3)
+START, STOP, EVENTS, RECORDED = range(4)
 PROPOSALS = 128  # about, in one window of time
 
 
@@ -43,7 +48,7 @@ class BirthDeath(Engine):
         self._origins = origins([own.founders for own in populations] + pools, weight(run))
         self._state = State(
             populations=np.zeros(len(populations), POPULATION),
-            traits=np.zeros((traits, 0)),
+            traits=np.zeros((community.carried, 0)),
             genomes=np.zeros((0, words_in(community)), np.uint64),
             genetics=new_genetics(community, 1),
             parent=np.zeros(1, np.uint32),
@@ -56,16 +61,48 @@ class BirthDeath(Engine):
             stream=new_stream(),
             side_stream=new_stream(),
             picks=np.zeros(AHEAD),
+            space=Plug(),
+            inherited=traits,
+            asymmetry=community.asymmetry,
+            tick=spatial_step(community) if community.space else math.inf,
             size=run.size,
             include_self=community.include_self,
             timed=community.changes_in_time,
         )
+        self._vicinity: Vicinity | None = new_vicinity(community, self._channels) if community.space else None
         self.provide(p.NEEDS_ROOM)
 
     def advance(self, plan: Plan, output: Output, parts: int) -> int:
+        if self._vicinity:
+            self._vicinity.fields, self._vicinity.cursor = output.fields, self.cursor
+            if not self._state.space.function:
+                self._state.space = plug(nearby, self._vicinity, self._state)
         return _run(plan, output, self.cursor, self._state, self._channels, self._origins)
 
     def provide(self, status: int) -> None:
+        if status == p.NEEDS_ROOM:
+            self._make_room()
+        if self._vicinity:
+            fit_cells(self._vicinity, self._state)
+
+    def memory(self) -> list[Bundle]:
+        return [self._state, self._channels, *([self._vicinity.lists] if self._vicinity else [])]
+
+    def individuals(self, population: int) -> Array:
+        own = self._state.populations[population]
+        return self._state.traits[:, own["start"] : own["start"] + own["count"]]
+
+    def admit(self, other: Self) -> None:
+        state, own, theirs = self._state, self._state.populations, other._state.populations
+        own["wanted"] = own["count"] + theirs["count"]
+        self.provide(p.NEEDS_ROOM)
+        for to, start, count in zip(own["start"] + own["count"], theirs["start"], theirs["count"], strict=True):
+            state.traits[:, to : to + count] = other._state.traits[:, start : start + count]
+            state.genomes[to : to + count] = other._state.genomes[start : start + count]
+        own["count"], state.total, state.stale = own["wanted"], own["wanted"].sum(), 1
+        state.now, state.due = self.cursor.step / TICKS, math.nan
+
+    def _make_room(self) -> None:
         state, own = self._state, self._state.populations
         room = (1.5 * np.maximum(own["wanted"], own["count"])).astype(np.int64) + 64
         starts = np.cumsum(room) - room
@@ -91,18 +128,20 @@ class BirthDeath(Engine):
 def _survey(plan: Plan, cursor: Cursor, state: State, channels: Channels) -> None:
     """Shrink the boxes to the living, clear the rounding from what is felt, and take a new stream."""
     populations = state.populations
+    for g in range(0 if state.space.function else populations.size):
+        populations[g].crowd = populations[g].count
     for g in range(populations.size):
         own = populations[g]
         own.felt = 0.0
         for j in range(populations.size):
-            own.felt += state.strength[g, j] * populations[j].count
+            own.felt += state.strength[g, j] * populations[j].crowd
         for d in range(len(state.traits) if own.count else 0):
             channels.boxes[g, d, 0], channels.boxes[g, d, 1] = extent(
                 state.traits[d][own.start : own.start + own.count]
             )
     open_stream(state.stream, plan.seed, plan.first_replicate + cursor.replicate, state.surveys, 0, EVENTS)
     fill_uniform(state.stream, state.picks)
-    state.next_pick = 0
+    state.next_pick = state.stale = 0
     state.surveys, state.age, state.window_end, state.due = state.surveys + 1, 0, -math.inf, math.nan
 
 
@@ -112,7 +151,7 @@ def _weigh(state: State, channels: Channels) -> float:
     for c in range(channels.table.size):
         channel = channels.table[c]
         own = state.populations[channel.source]
-        each = max(own.felt, 0.0) if channel.kind == e.CROWDING else channel.bound
+        each = channel.bound * (max(own.felt, 0.0) if channel.kind == e.CROWDING else 1.0)
         channel.weight = each * (state.size if channel.kind >= e.ARRIVAL else own.count)
         pace += channel.weight
     return pace
@@ -171,8 +210,11 @@ def _until_stop(plan: Plan, cursor: Cursor, state: State, channels: Channels, or
         if state.total > plan.cap or cursor.work > p.WORK_PER_CALL:
             status = p.OVER_CAP if state.total > plan.cap else p.PAUSED
             break
+        if state.cramped or (state.stale and call(state.space, state, INDEX, 0)):
+            status = p.NEEDS_GRID
+            break
         if math.isnan(state.due):
-            if state.age > 4 * state.total + 16 * channels.table.size + 64:
+            if state.stale or state.age > 4 * state.total + 16 * channels.table.size + 64:
                 _survey(plan, cursor, state, channels)
             if state.now >= state.window_end:
                 status = _renew(cursor, state, channels, arrival)
@@ -180,8 +222,13 @@ def _until_stop(plan: Plan, cursor: Cursor, state: State, channels: Channels, or
                 break
             state.pace = _weigh(state, channels)
             state.due = state.now - math.log(uniform(state.stream)) / state.pace
-        if min(state.due, state.window_end) > end:
+        if min(state.due, state.window_end, state.next_move) > end:
             break
+        if state.next_move < min(state.due, state.window_end):
+            state.now, state.next_move, state.due = state.next_move, state.next_move + state.tick, math.nan
+            call(state.space, state, WANDER, 0)
+            cursor.work += state.total
+            continue
         proposed, state.now, state.due = state.due < state.window_end, min(state.due, state.window_end), math.nan
         if proposed:
             state.age += 1
@@ -205,13 +252,13 @@ def _found(plan: Plan, cursor: Cursor, state: State, channels: Channels, origin:
             cursor.needed = state.total + own.wanted
             if cursor.needed > plan.cap or own.wanted >= own.room:
                 return p.OVER_CAP if cursor.needed > plan.cap else p.NEEDS_ROOM
-            draw_from(state.side_stream, origin, g, state.traits, own.start, own.start + own.wanted)
+            draw_from(state.side_stream, origin, g, state.traits[: state.inherited], own.start, own.start + own.wanted)
             draw_genomes(
                 state.side_stream, state.genetics, g, state.genomes, state.traits, own.start, own.start + own.wanted
             )
             own.count, state.total = own.wanted, cursor.needed
-    state.now = cursor.step / plan.per_unit
-    _survey(plan, cursor, state, channels)
+            call(state.space, state, SETTLE, g)
+    state.now, state.due, state.stale = cursor.step / plan.per_unit, math.nan, 1
     return p.RUNNING
 
 
@@ -222,7 +269,14 @@ def _record(plan: Plan, output: Output, cursor: Cursor, state: State) -> None:
         own = state.populations[g]
         values = state.traits[0][own.start : own.start + own.count]
         blocks = state.blocks[: measure_blocks(values, state.blocks)]
-        summarise(state.traits, own.start, own.count, blocks, output.summaries[cursor.replicate, cursor.record, g])
+        call(state.space, state, TALLY, g)
+        summarise(
+            state.traits[: state.inherited],
+            own.start,
+            own.count,
+            blocks,
+            output.summaries[cursor.replicate, cursor.record, g],
+        )
         if snapshot >= 0:
             open_stream(state.side_stream, plan.seed, plan.first_replicate + cursor.replicate, cursor.step, g, STOP)
             sample(state.side_stream, values, output.samples[cursor.replicate, snapshot, g])
@@ -241,7 +295,7 @@ def _run(plan: Plan, output: Output, cursor: Cursor, state: State, channels: Cha
         if cursor.phase == START:
             for g in range(state.populations.size):
                 state.populations[g].count = 0
-            state.total, state.surveys, state.window, cursor.phase = 0, 0, 1.0, STOP
+            state.total, state.surveys, state.window, state.next_move, cursor.phase = 0, 0, 1.0, state.tick / 2, STOP
             open_stream(state.side_stream, plan.seed, plan.first_replicate + cursor.replicate, 0, 1, EVENTS)
             for k in range(state.units.size):
                 state.units[k], channels.windows[k, 1] = 0.0, -1.0
@@ -250,10 +304,13 @@ def _run(plan: Plan, output: Output, cursor: Cursor, state: State, channels: Cha
             if cursor.step == 0 or cursor.step == plan.arrival:
                 status = _found(plan, cursor, state, channels, origin)
             if status == p.RUNNING:
+                cursor.phase = RECORDED
                 if p.is_due(plan, cursor):
                     _record(plan, output, cursor, state)
-                over = p.is_over(plan, output, cursor, 1.0, float(_invaders(plan, state)))  # immigrants may yet come
-                cursor.phase = START if over else EVENTS
+                    status = p.PAUSED if cursor.record == cursor.halt else status
+        elif cursor.phase == RECORDED:
+            over = p.is_over(plan, output, cursor, 1.0, float(_invaders(plan, state)))  # immigrants may yet come
+            cursor.phase = START if over else EVENTS
         else:
             status = _until_stop(plan, cursor, state, channels, origin)
             cursor.phase = STOP if status == p.RUNNING else EVENTS

@@ -21,10 +21,11 @@ from ibm.engines.plants import Plants
 from ibm.engines.populations import SUMMARIES
 from ibm.engines.protocol import Engine, Output, Plan
 from ibm.engines.stepping import Stepping
-from ibm.model import records, schedule
+from ibm.model import fields, records, schedule
 from ibm.model.community import Community
 from ibm.model.errors import EcolimitError, InputError, RunError
 from ibm.model.schema import Run
+from ibm.numerics.terrain import TALLIES
 
 EngineType = Callable[[Community, Run], Engine]
 Progress = Callable[[float], None]
@@ -192,7 +193,10 @@ def _new_output(community: Community, run: Run, replicates: int, times: int, sna
     summaries = np.full((replicates, times, count, SUMMARIES + (traits > 1) * traits * (1 + traits)), np.nan)
     summaries[..., 0] = 0
     sample = max(1, min(SAMPLE_SIZE, MAX_SAMPLES // max(1, snapshots * count)) // replicates)
+    cells = [axis.cells for axis in community.space.axes] if community.space and snapshots else [0]
+    fields.check_size(replicates * times * count, cells, "lower space.cells or replicates, or set snapshots = 0")
     return Output(
+        fields=np.zeros((replicates, times, count, math.prod(cells), TALLIES)),
         summaries=summaries,
         levels=np.full((replicates, times, len(community.resources)), np.nan),
         samples=np.full((replicates, snapshots, count, sample), np.nan),
@@ -206,6 +210,17 @@ def _moments(output: Output, traits: int) -> records.Moments:
     joint = rows[..., SUMMARIES:] if traits > 1 else rows[..., 1:3]
     covariance = joint[..., traits:].reshape(*rows.shape[:-1], traits, traits)
     return records.Moments(rows[..., 0], joint[..., :traits], covariance, output.levels, rows[..., 3:SUMMARIES])
+
+
+def _with_fields(community: Community, run: Run, output: Output, data: xr.Dataset) -> xr.Dataset:
+    assert community.space
+    count, first, second = np.moveaxis(output.fields, -1, 0)
+    cells = [axis.cells for axis in community.space.axes]
+    with np.errstate(all="ignore"):
+        density = count * (schedule.weight(run) * math.prod(cells) / community.space.area)
+        density[np.isnan(output.summaries[..., 0])] = np.nan
+        found = density, community.start()[1][:, :1] + first / count, second / count - (first / count) ** 2
+    return fields.with_fields(community.space, data, *(each.reshape(*count.shape[:-1], *cells) for each in found))
 
 
 def simulate(
@@ -242,6 +257,8 @@ def simulate(
         data["breeding_value"] = records.by_population(
             community, ("replicate", "snapshot", "species", "individual"), output.samples
         )
+    if output.fields.size:
+        data = _with_fields(community, run, output, data)
     if community.sexual.any():
         data = data.assign(genetic_records.variables(community, run, output, snapshots))
     if failure:

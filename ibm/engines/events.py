@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ibm.engines.populations import roots
-from ibm.model.community import UNUSED, Community, Rate
+from ibm.model.community import Community, Rate
 from ibm.model.formula import Array
 from ibm.numerics.bundle import Bundle
 from ibm.numerics.intervals import enclose
@@ -43,23 +43,26 @@ class Channels(Bundle):
 
 def build_channels(community: Community, slack: float) -> tuple[Channels, list[Rate]]:
     rows = [(_KINDS[each.kind], each.source, each.target, each.rate) for each in community.processes]
-    rows += [(CROWDING, g, g, UNUSED) for g, row in enumerate(community.strength) if row.any()]
+    rows += [
+        (CROWDING, g, g, own.sensitivity) for g, own in enumerate(community.populations) if community.strength[g].any()
+    ]
     rows += [(ARRIVAL, g, g, own.immigration) for g, own in enumerate(community.populations) if own.immigration]
     rows += [(SUPPLY, 0, k, resource.rate) for k, resource in enumerate(community.resources)]
     rates = [row[3] for row in rows] + [own.establishment for own in community.populations]
     programs = Assembler([rate.formula for rate in rates], community.variables)
     fixed = [rate.formula.value if rate.formula.op == "number" else math.nan for rate in rates]
-    registers = programs.registers(1)
+    registers, places = programs.registers(1), community.carried - len(community.traits)
+    margins = NOISE_REACH * np.sqrt(np.diagonal(community.each("environment"), axis1=1, axis2=2))
     channels = Channels(
         table=np.array([(*row[:3], 0, 0) for row in rows], _CHANNEL),
         rates=np.array([(*span, v, *r.bounds) for span, v, r in zip(programs.spans, fixed, rates, strict=True)], _RATE),
         instructions=programs.instructions,
         registers=registers,
         ranges=np.zeros((len(registers), 2)),
-        boxes=np.zeros((len(community.populations), len(community.traits), 2)),
+        boxes=np.zeros((len(community.populations), community.carried, 2)),
         environment=roots(community.each("environment")),
-        margins=NOISE_REACH * np.sqrt(np.diagonal(community.each("environment"), axis1=1, axis2=2), order="C"),
-        expressed=np.zeros((len(community.traits), 2)),
+        margins=np.ascontiguousarray(np.pad(margins, ((0, 0), (0, places)))),
+        expressed=np.zeros((community.carried, 2)),
         windows=np.zeros((len(community.resources), 2)),
         slack=slack,
     )

@@ -55,8 +55,8 @@ def variables(community: Community, run: Run, output: Output, snapshots: np.ndar
     with np.errstate(all="ignore"):
         found["realised_heritability"] = found["response"] / found["selection_differential"]
         found["heritability"] = variance / (variance + community.each("environmental_variance"))
-    for name in (
-        COLUMNS[:3] * (not community.most_loci) + (*COLUMNS[3:], "realised_heritability") * community.continuous
+    for name in COLUMNS[:3] * (not community.most_loci) + (*COLUMNS[3:], "realised_heritability") * (
+        community.continuous or bool(community.space)
     ):
         del found[name]
     axes = "replicate", "time", "species"

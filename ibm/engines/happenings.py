@@ -8,8 +8,9 @@ from ibm.engines.events import Channels, express_in, is_valid, rate_at
 from ibm.engines.genomes import draw_genomes, express, make_gametes
 from ibm.engines.populations import Origins, draw_from
 from ibm.engines.protocol import Cursor
-from ibm.engines.roster import State, admit, copy, pick, remove, supply
+from ibm.engines.roster import DISPERSE, FATHER, RIVAL, State, admit, copy, pick, remove, supply
 from ibm.numerics.jit import inline, kernel
+from ibm.numerics.plugs import call
 from ibm.numerics.samplers import add_correlated
 from ibm.numerics.streams import uniform
 
@@ -27,15 +28,19 @@ def _competes(state: State, channels: Channels, g: int, individual: int) -> bool
     populations, stream, traits = state.populations, state.stream, state.traits
     left = uniform(stream) * populations[g].felt
     for j in range(populations.size):
-        left -= state.strength[g, j] * populations[j].count
+        left -= state.strength[g, j] * populations[j].crowd
         if left < 0:
-            rival, exponent = pick(state, populations[j]), 0.0
+            state.source, exponent = j, 0.0
+            rival = call(state.space, state, RIVAL, individual) if state.space.function else pick(state, populations[j])
+            if rival < 0:
+                return False
             if state.widths.shape[1]:
                 express_in(stream, channels, g, traits, individual, 0)
                 express_in(stream, channels, j, traits, rival, 1)
             for d in range(state.widths.shape[1]):
-                distance = channels.expressed[d, 0] - channels.expressed[d, 1]
-                exponent += distance * distance / (state.widths[g, d] + state.widths[j, d])
+                variance = state.widths[g, d] + state.widths[j, d]
+                distance = channels.expressed[d, 0] - channels.expressed[d, 1] + (d == 0) * state.asymmetry * variance
+                exponent += distance * distance / variance
             return (rival != individual or state.include_self != 0) and uniform(stream) < math.exp(-exponent / 2)
     return False
 
@@ -44,6 +49,9 @@ def _competes(state: State, channels: Channels, g: int, individual: int) -> bool
 def _father(state: State, channels: Channels, c: int, mother: int, t: float) -> int:
     """Drawn in proportion to the birth rate of channel c; -1 if there is nobody to draw."""
     stream, g, limit = state.stream, channels.table[c].source, channels.table[c].bound
+    if state.space.function:
+        state.source, state.channel, state.time = g, c, t
+        return call(state.space, state, FATHER, mother)
     own, barred = state.populations[g], -1 if state.genetics.kinds[g].among_fathers else mother
     for _ in range(COURTSHIPS):
         father = pick(state, own)
@@ -86,18 +94,15 @@ def propose(cursor: Cursor, state: State, channels: Channels, origin: Origins, t
         return p.RUNNING
     kind, source, target, limit = table[c].kind, table[c].source, table[c].target, table[c].bound
     individual = pick(state, state.populations[source]) if kind < e.ARRIVAL else 0
-    if kind == e.CROWDING:
-        if _competes(state, channels, source, individual):
-            remove(state, source, individual)
-        return p.RUNNING
     rate = rate_at(stream, channels, c, source, state.traits, individual, t)
     if not (is_valid(channels, c, rate) and abs(rate) <= limit):
         status = p.BAD_BOUND if is_valid(channels, c, rate) else p.BAD_RATE
         return fault(cursor, status, c, rate, channels.expressed[0, 0])
     if uniform(stream) * limit >= abs(rate):
         return p.RUNNING
-    if kind == e.DEATH:
-        remove(state, source, individual)
+    if kind == e.DEATH or kind == e.CROWDING:
+        if kind == e.DEATH or _competes(state, channels, source, individual):
+            remove(state, source, individual)
     elif kind == e.UPTAKE or kind == e.SUPPLY:
         supply(state, channels, target, 1.0 if kind == e.SUPPLY and rate > 0 else -1.0)
     else:
@@ -115,6 +120,9 @@ def propose(cursor: Cursor, state: State, channels: Channels, origin: Origins, t
             if state.genetics.kinds[source].sexual and not _fertilise(state, channels, c, individual, new, t):
                 return p.RUNNING
             add_correlated(stream, state.traits, new, new + 1, state.mutation[source])
+            state.source = source
+            if call(state.space, state, DISPERSE, new):
+                return p.RUNNING
             chance = rate_at(stream, channels, table.size + target, target, state.traits, new, t)
             if not is_valid(channels, table.size + target, chance):
                 return fault(cursor, p.BAD_RATE, table.size + target, chance, channels.expressed[0, 0])

@@ -11,15 +11,16 @@ from numpy.typing import NDArray
 
 from ibm.engines import protocol as p
 from ibm.engines.genomes import Genetics, Parents, draw_genomes, express, make_gametes, new_genetics, record_genomes
-from ibm.engines.stock import ALLOT, BREED, FOUND, PLACE, RECORD, TURN, Job, Part, Stock, copy
+from ibm.engines.stock import ALLOT, BREED, COURT, FOUND, PLACE, RECORD, TURN, Job, Part, Stock
 from ibm.model.community import Community
 from ibm.model.formula import Array
 from ibm.model.schema import Run
 from ibm.numerics import BLOCK
 from ibm.numerics.broods import MEANS
 from ibm.numerics.bundle import Bundle
-from ibm.numerics.jit import entry, inline, kernel, summing
-from ibm.numerics.memory import prefetch
+from ibm.numerics.jit import entry, inline, kernel, signed, summing
+from ibm.numerics.memory import copy, prefetch
+from ibm.numerics.plugs import call
 from ibm.numerics.samplers import first_above
 from ibm.numerics.streams import Stream, U, fill_uniform, uniform
 
@@ -91,7 +92,7 @@ def _another(stream: Stream, summed: Array, mother: int) -> int:
     below = summed[mother - 1] if mother else 0.0
     own, total = summed[mother] - below, summed[summed.size - 1]
     if not total - own > 1e-14 * total:
-        return np.int64(NOBODY)
+        return signed(NOBODY)
     point = uniform(stream) * (total - own)
     return first_above(summed, 0, summed.size - 1, point + own if point >= below else point)
 
@@ -114,7 +115,7 @@ def _draw_fathers(job: Job, kind: Any, summed: Array, guide: NDArray[np.int32], 
         while summed[out[i]] < points[i]:
             out[i] += 1
         if out[i] == mothers[i] and not kind.among_fathers:
-            out[i] = _another(job.stream, summed, np.int64(mothers[i]))
+            out[i] = _another(job.stream, summed, signed(mothers[i]))
 
 
 @kernel
@@ -153,7 +154,11 @@ def _place(mates: Mates, job: Job, b: int) -> None:
         mothers, fathers = job.parents[0][: row.size], job.parents[1][: row.size]
         for i in range(row.size):
             mothers[i] = np.int64(row[i])
-        _draw_fathers(job, mates.genetics.kinds[g], stock.fitness[parents], mates.guide[parents], mothers, fathers)
+        if stock.suitors.function:
+            job.population = g
+            call(stock.suitors, job, COURT, row.size)
+        else:
+            _draw_fathers(job, mates.genetics.kinds[g], stock.fitness[parents], mates.guide[parents], mothers, fathers)
         block.lost += _fertilise(mates.genetics, job, g, mothers, fathers, first)
 
 
@@ -207,6 +212,8 @@ def _mate(mates: Mates, job: Job, task: int, index: int) -> int:
             job.spare[MEANS],
             stock.broods[start:],
         )
+    elif task == ALLOT and stock.suitors.function:
+        call(stock.suitors, job, ALLOT, g)
     elif task == ALLOT and own.active:
         _index(stock.fitness[own.start : own.start + own.active], mates.guide[own.start : own.start + own.active])
     elif task == PLACE:

@@ -8,7 +8,7 @@ Poisson and a sum of like gamma numbers is gamma, so where germinants are exchan
 """
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -85,6 +85,17 @@ class Plants(Engine):
         cursor = self.cursor
         rate = getattr(self.community.populations[cursor.population], RATE_NAMES[cursor.rate])
         return undefined_rate(rate.source, cursor.value, cursor.trait, t)
+
+    def memory(self) -> list[Bundle]:
+        return [self._state, self._field]
+
+    def individuals(self, population: int) -> Array:
+        return np.broadcast_to(
+            self._tables.species["mean"][population], (1, int(self._state.counts["seeds"][population]))
+        )
+
+    def admit(self, other: Self) -> None:
+        self._state.counts["seeds"] += other._state.counts["seeds"]
 
 
 @kernel
@@ -235,7 +246,9 @@ def _run(plan: Plan, output: Output, cursor: Cursor, tables: Tables, state: Stat
     while cursor.replicate < cursor.end:
         replicate, total, invaders = plan.first_replicate + cursor.replicate, 0.0, 0.0
         for s in range(counts.size):
-            if cursor.step == p.founding(plan, s, counts.size):
+            if cursor.phase:  # just after a halt
+                pass
+            elif cursor.step == p.founding(plan, s, counts.size):
                 open_stream(state.stream, plan.seed, replicate, cursor.step, s, FOUND)
                 counts[s].seeds = rounded(state.stream, tables.species[s].founders)
             elif cursor.step == 0:
@@ -250,6 +263,10 @@ def _run(plan: Plan, output: Output, cursor: Cursor, tables: Tables, state: Stat
                 row = output.summaries[cursor.replicate, cursor.record, s]
                 row[0], row[1], row[2] = counts[s].seeds, tables.species[s].mean, 0.0
             cursor.record += 1
+            if cursor.record == cursor.halt:
+                cursor.phase = 1
+                return p.PAUSED
+        cursor.phase = 0
         if p.is_over(plan, output, cursor, total, invaders):
             continue
         if field.spacing != 0 or cursor.step % YEARS_PER_STREAM == 0 or cursor.step == plan.arrival:

@@ -5,6 +5,7 @@ do. A cursor holds its place, so calling it again goes on from there.
 """
 
 from abc import ABC, abstractmethod
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,6 +30,7 @@ class Cursor(Bundle):
     step: int = 0
     record: int = 0
     phase: int = 0
+    halt: int = 0  # unless 0, the run pauses when it has so many records, and goes on after everyone has died
     work: int = 0  # since the last pause
     needed: int = 0  # individuals, with NEEDS_ROOM
     population: int = 0  # this and the rest describe a fault
@@ -57,6 +59,7 @@ class Output(Bundle):
     genetics: Array  # by replicate, record, population and `genetic_records.COLUMNS`; empty without sex
     frequencies: Array  # by replicate, record, population and locus
     genomes: NDArray[np.uint64]  # of a sample, by replicate, snapshot, population, individual and word
+    fields: Array  # by replicate, record, population, cell and `terrain.TALLIES`; empty without space
     outcomes: NDArray[np.int64]  # by replicate: UNDECIDED, LOST or ESTABLISHED, and the steps since arrival
 
 
@@ -85,6 +88,18 @@ class Engine(ABC):
     def explain(self, status: int, t: float) -> EcolimitError:
         """The error behind one of the BAD statuses."""
 
+    @abstractmethod
+    def memory(self) -> list[Bundle]:
+        """All that a paused run needs to go on, besides its cursor."""
+
+    @abstractmethod
+    def individuals(self, population: int) -> Array:
+        """At a halt: a view of them, with a row for each variable that they carry."""
+
+    @abstractmethod
+    def admit(self, other: Self) -> None:
+        """At a halt: take in the individuals of another halted engine for the same populations."""
+
 
 @inline
 def clock(plan: Plan, step: int) -> float:
@@ -106,7 +121,7 @@ def is_due(plan: Plan, cursor: Cursor) -> bool:
 def is_over(plan: Plan, output: Output, cursor: Cursor, total: float, invaders: float) -> bool:
     """Decide whether a replicate ends here, and if so move on to the next. Records left over stay at zero."""
     since = cursor.step - plan.arrival
-    over = cursor.step >= plan.steps or (since >= 0 and total == 0)
+    over = cursor.step >= plan.steps or (since >= 0 and total == 0 and not cursor.halt)
     if plan.threshold > 0 and since >= 0:
         outcome = LOST if invaders == 0 else ESTABLISHED if invaders >= plan.threshold else UNDECIDED
         output.outcomes[cursor.replicate, 0], output.outcomes[cursor.replicate, 1] = outcome, since

@@ -12,15 +12,22 @@ from ibm.numerics.bits import Words
 from ibm.numerics.bundle import Bundle
 from ibm.numerics.jit import inline, kernel
 from ibm.numerics.memory import prefetch
+from ibm.numerics.plugs import Plug, call
 from ibm.numerics.streams import Stream, uniform
 
 AHEAD = 8  # picks of an individual that are drawn early, so that memory can be fetched in time
-POPULATION = np.dtype([(name, "i8") for name in ("start", "count", "room", "wanted")] + [("felt", "f8")])
+POPULATION = np.dtype(
+    [(name, "i8") for name in ("start", "count", "room", "wanted")] + [("felt", "f8"), ("crowd", "f8")]
+)
+# The tasks of the plug for continuous space.
+SETTLE, WANDER, INDEX, ENTER, LEAVE, RIVAL, FATHER, DISPERSE, TALLY = range(9)
 
 
 class State(Bundle):
+    """A population's `crowd` bounds its competitors: it is their count, or in space the most around any place."""
+
     populations: Any
-    traits: Array
+    traits: Array  # the first `inherited` rows; axes and rasters follow
     genomes: Words
     genetics: Genetics
     parent: Parents  # working memory
@@ -33,9 +40,19 @@ class State(Bundle):
     stream: Stream
     side_stream: Stream  # for founders and samples
     picks: Array
+    space: Plug
+    inherited: int
+    asymmetry: float
     size: float
     include_self: int
     timed: int  # 1 if any rate depends on time
+    tick: float = 0.0  # the time between moves in space; infinite without it
+    next_move: float = 0.0
+    stale: int = 0  # 1 if individuals have to be sorted into cells anew
+    cramped: int = 0  # 1 if a cell is full
+    source: int = 0  # this and the next two tell the plug what it is asked about
+    channel: int = 0
+    time: float = 0.0
     total: int = 0
     next_pick: int = 0
     now: float = 0.0
@@ -57,13 +74,21 @@ def pick(state: State, own: Any) -> int:
     return own.start + min(int(share * own.count), own.count - 1)
 
 
+@inline
+def add_crowd(state: State, g: int, change: float) -> None:
+    populations = state.populations
+    populations[g].crowd += change
+    for i in range(populations.size):
+        populations[i].felt += change * state.strength[i, g]
+
+
 @kernel
 def _count(state: State, g: int, change: int) -> None:
     populations = state.populations
     populations[g].count += change
     state.total += change
-    for i in range(populations.size):
-        populations[i].felt += change * state.strength[i, g]
+    if not state.space.function:
+        add_crowd(state, g, float(change))
 
 
 @kernel
@@ -75,6 +100,7 @@ def admit(state: State, channels: Channels, g: int) -> None:
         if own.count == 0 or not box[d, 0] <= z <= box[d, 1]:
             box[d, 0], box[d, 1] = (min(z, box[d, 0]), max(z, box[d, 1])) if own.count else (z, z)
             state.window_end = -math.inf
+    call(state.space, state, ENTER, g)
     _count(state, g, 1)
 
 
@@ -88,6 +114,8 @@ def copy(state: State, source: int, target: int) -> None:
 
 @kernel
 def remove(state: State, g: int, individual: int) -> None:
+    state.source = g
+    call(state.space, state, LEAVE, individual)
     _count(state, g, -1)
     copy(state, state.populations[g].start + state.populations[g].count, individual)
 

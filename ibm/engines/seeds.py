@@ -8,13 +8,14 @@ import math
 from ibm.engines import protocol as p
 from ibm.engines.plant_rates import FECUNDITY, GERMINATION, RATE_NAMES, SURVIVAL, Tables, build_tables, fill_rates
 from ibm.engines.protocol import Cursor
-from ibm.engines.stock import AWAKEN, BREED, Job, Part, copy, open_for, shuffle_front
+from ibm.engines.stock import AWAKEN, BREED, Job, Part, open_for, shuffle_front
 from ibm.model.community import Community
 from ibm.model.errors import EcolimitError, undefined_rate
 from ibm.model.schedule import weight
 from ibm.model.schema import Run
 from ibm.numerics.broods import POISSON, draw_broods
 from ibm.numerics.jit import entry
+from ibm.numerics.memory import copy
 from ibm.numerics.samplers import binomial
 
 

@@ -1,6 +1,6 @@
 """What the parts of a discrete step share: the individuals, one thread's job, and the tasks that parts are given.
 
-A part is a plug (see `ibm.numerics.plugs`). It gets every task that `stepping` lists for it, with the index of a
+A part is a plug (see `ibm.numerics.plugs`). It gets every task that `phases` lists for it, with the index of a
 population or a block, and ignores those that it has no use for.
 """
 
@@ -17,10 +17,12 @@ from ibm.model.formula import Array
 from ibm.numerics.bits import Words
 from ibm.numerics.bundle import Bundle
 from ibm.numerics.jit import inline, kernel
+from ibm.numerics.memory import copy
+from ibm.numerics.plugs import Plug
 from ibm.numerics.streams import Stream, open_stream, uniform
 
-# The phases of a step, of which threads can share the odd ones. Each is a task too, as are the last two.
-FOUND, MEASURE, RECORD, EXPRESS, CROWD, BREED, ALLOT, PLACE, TURN, FEEL, AWAKEN = range(11)
+# The phases of a step, of which threads can share the odd ones. Each is a task too, as are the last three.
+FOUND, MEASURE, RECORD, EXPRESS, CROWD, BREED, ALLOT, PLACE, TURN, FEEL, AWAKEN, COURT = range(12)
 
 _WHOLES = ("start", "count", "active", "dormant", "born", "block", "block_end")
 POPULATION = np.dtype([(name, "i8") for name in _WHOLES] + [("crowding", "f8")])
@@ -35,7 +37,8 @@ class Stock(Bundle):
     broods: NDArray[np.int32]
     fitness: Array  # the mean broods; empty without sex
     blocks: Any
-    traits: int  # the first rows of `values`
+    suitors: Plug  # the part that finds fathers nearby
+    traits: int  # the first rows of `values`; axes and rasters follow
     side: int = 0
     block_count: int = 0
 
@@ -53,6 +56,7 @@ class Job(Bundle):
     spare: Array
     registers: Array
     parents: NDArray[np.uint32]  # mothers and fathers
+    population: int = 0  # whose mothers are courted
 
 
 class Part(ABC):
@@ -77,12 +81,6 @@ class Part(ABC):
 def open_for(job: Job, index: int, task: int) -> None:
     plan, cursor = job.plan, job.cursor
     open_stream(job.stream, plan.seed, plan.first_replicate + cursor.replicate, cursor.step, index, task)
-
-
-@kernel
-def copy(source: Array, out: Array) -> None:
-    for i in range(source.size):
-        out[i] = source[i]
 
 
 @kernel

@@ -6,6 +6,8 @@ binding        single fields as numbers, matrices and rates
 populations    one species in one class
 inheritance    its founders, its environmental noise and how it inherits
 sex            the infinitesimal model and explicit loci, once bound
+geography      the habitat, founders' places and dispersal
+space          those, once bound
 competition    the strengths between populations
 community      the bound model that engines and limits read
 formula        safe expression trees
@@ -13,5 +15,6 @@ distributions  variation of a rate among individuals
 schedule       size, rescaling and the times that are recorded
 records        the layout of what is recorded
 writing        a model as the text of a scenario file
+fields         the layout of what is recorded by place
 errors         what can go wrong
 """

@@ -32,6 +32,7 @@ class Binding:
     within: int = 0  # the class whose values are wanted
     traits: tuple[str, ...] = ("z",)
     resources: tuple[str, ...] = ()
+    places: tuple[str, ...] = ()  # axes and rasters
 
     def field(self, key: str) -> str:
         return f"{self.place}.{key}"
@@ -106,11 +107,12 @@ class Binding:
         return int(value)
 
     def rate(self, key: str, given: str | float | Distribution, bounds: tuple[float, float], of: str = "zt") -> Rate:
-        """A rate that may vary among individuals, or depend on what `of` allows: z for traits, t, R for resources."""
+        """A rate that individuals may draw, or that depends on `of`: z for traits, t, R for resources, P for places."""
         if isinstance(given, tuple | dict):
             raise InputError(self.field(key), "needs a single number or formula here.")
         names = {name: trait_name(k) for k, name in enumerate(self.traits) if "z" in of}
         names |= {name: resource_name(k) for k, name in enumerate(self.resources) if "R" in of}
+        names |= {name: resource_name(k) for k, name in enumerate(self.places) if "P" in of}
         if isinstance(given, Distribution):
             variation = self.inside(key)._variation(given, bounds)
             if isinstance(variation, Variation):

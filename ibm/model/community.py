@@ -17,6 +17,7 @@ from ibm.model.errors import InputError, shown, suggestion, undefined_rate
 from ibm.model.formula import Array, Node, number, resource_name, trait_name
 from ibm.model.schema import LifeCycle
 from ibm.model.sex import Loci, Sex
+from ibm.model.space import Habitat, Movement, Placing
 
 LARGEST = 1e300
 GROWTH_RANGE = (-math.inf, LARGEST)  # a growth rate of minus infinity is certain death
@@ -52,6 +53,7 @@ class Rate:
 
 UNUSED = Rate(number(0), NON_NEGATIVE)
 CERTAIN = Rate(number(1), PROBABILITY)
+UNIT = Rate(number(1), NON_NEGATIVE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,12 +86,14 @@ class Population:
     widths: Array  # by trait; the trait kernel of a pair has the sum of their widths as its variance
     moves: tuple[Rate, ...]  # to each class
     sex: Sex | None = None
+    placing: Placing | None = None  # this and the next are there in continuous space
+    movement: Movement | None = None
     growth: Rate = UNUSED
     offspring_variance: float | None = None  # None for Poisson broods
     germination: Rate = UNUSED
     seed_survival: Rate = UNUSED
     fecundity: Rate = UNUSED
-    sensitivity: Rate = UNUSED
+    sensitivity: Rate = UNIT  # other than for plants, a constant one is part of the strengths
     birth: Rate = UNUSED
     born_into: int = 0  # a class
     establishment: Rate = CERTAIN  # of those born into this population
@@ -158,7 +162,8 @@ class Community:
 
     A unit of abundance of population j with phenotype z' adds `strength[i, j] * exp(-(z - z')**2 / (2 * v))` to the
     crowding felt by population i at z, where v is the sum of their niche widths, with one such factor for each trait.
-    Without `trait_kernel` the exponential is 1. A strength that the user lacks is NaN.
+    Without `trait_kernel` the exponential is 1. With `asymmetry` k, the first trait has z - z' + k v for z - z'.
+    In continuous space a normal density of the distance multiplies it. A strength that the user lacks is NaN.
     """
 
     life_cycle: LifeCycle
@@ -172,6 +177,8 @@ class Community:
     traits: tuple[str, ...]
     resources: tuple[Supply, ...]
     inherits: bool  # whether individuals carry breeding values of their own; plants need not
+    asymmetry: float = 0.0
+    space: Habitat | None = None
 
     @property
     def names(self) -> list[str]:
@@ -189,8 +196,31 @@ class Community:
 
     @property
     def variables(self) -> list[str]:
-        """The names of the traits and the resources in bound formulas."""
-        return [*map(trait_name, range(len(self.traits))), *map(resource_name, range(len(self.resources)))]
+        """The names in bound formulas of the traits, and of the resources or else the axes and rasters."""
+        others = len(self.space.axes + self.space.rasters) if self.space else len(self.resources)
+        return [*map(trait_name, range(len(self.traits))), *map(resource_name, range(others))]
+
+    @property
+    def carried(self) -> int:
+        """How many of those variables each individual has its own value of."""
+        return len(self.variables) - len(self.resources)
+
+    def shifts(self) -> Array:
+        """By population and trait. The trait kernel of a pair adds the sum of their shifts to z - z'."""
+        return self.each("widths") * self.asymmetry * (np.arange(len(self.traits)) == 0)
+
+    def own_strength(self) -> Array:
+        """By population: what an individual would add to its own crowding, where that is to be left out."""
+        peak = np.exp(-(self.asymmetry**2) * self.each("niche_width"))
+        return np.asarray(np.diag(self.strength) * peak * (not self.include_self))
+
+    def well_mixed(self, task: str) -> Self:
+        """Refuse continuous space."""
+        if self.space:
+            raise InputError(
+                "space", f"{task} is for populations without continuous space. Remove [space], or use run."
+            )
+        return self
 
     @property
     def sexual(self) -> np.ndarray:
@@ -304,7 +334,10 @@ class Community:
 
         def fixed(own: Population) -> Population:
             founders, pool = alike(own.founders), own.pool and alike(own.pool)
-            return replace(own, environment=zero, mutation=zero, sex=None, founders=founders, pool=pool)
+            placing = own.placing and replace(own.placing, variance=None)
+            return replace(
+                own, environment=zero, mutation=zero, sex=None, founders=founders, pool=pool, placing=placing
+            )
 
         return replace(self, populations=tuple(map(fixed, self.populations)))
 

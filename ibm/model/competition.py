@@ -36,7 +36,15 @@ def strengths(
         raise InputError("competition.classes", "drawn strengths act within a patch. Leave this key out.")
     strength = np.kron(between_species, between_classes).astype(float)
     if model.life_cycle != "annual-plant":
-        strength *= np.array([_constant_sensitivity(given, bind) for given, bind in members])[:, None]
+        varying_in_space = (bool(own.sensitivity.formula.names) for own in populations)
+        factors = [
+            1 if apart else _constant_sensitivity(*each) for each, apart in zip(members, varying_in_space, strict=True)
+        ]
+        strength *= np.array(factors)[:, None]
+    if model.competition.kernel == "shifted":  # Shirani & Miller (2021), eq. 23
+        widths = np.array([population.widths for population in populations])
+        strength *= np.sqrt(2 * widths[:, None] / (widths[:, None] + widths)).prod(axis=-1)
+        strength *= np.exp(asymmetry(model, populations) ** 2 * (widths[:, :1] + widths[:, 0]) / 2)
     if model.competition.kernel == "overlap":  # of two resource-use curves with one centre (Week et al. 2020, eq. 50)
         use = np.array([bind.positive("niche.use", given.niche.use) for given, bind in members if given.niche])
         widths = np.array([population.widths for population in populations])
@@ -44,6 +52,14 @@ def strengths(
     correlation, drawn = _correlation(model, drawn)
     varying = {(i * classes + k, j * classes + k): v for (i, j), v in drawn.items() for k in range(classes)}
     return strength, dict(sorted(varying.items())), correlation
+
+
+def asymmetry(model: Model, populations: Sequence[Population]) -> float:
+    given = model.competition
+    if given.asymmetry is not None and given.kernel != "shifted":
+        raise InputError("competition.asymmetry", 'has no effect on this kernel. Set kernel = "shifted".')
+    most = 5 / math.sqrt(2 * max(own.niche_width for own in populations) + 1e-300)  # SDs of the kernel
+    return Binding(model.parameters, "competition").number("asymmetry", given.asymmetry, -most, most)
 
 
 def _constant_sensitivity(given: Species, bind: Binding) -> float:

@@ -10,8 +10,10 @@ from ibm.model.binding import Binding
 from ibm.model.community import GROWTH_RANGE, NON_NEGATIVE, PROBABILITY, UNUSED, Founders, Population, Rate
 from ibm.model.errors import InputError, shown, suggestion
 from ibm.model.formula import Array, normal_name
+from ibm.model.geography import movement, placed
 from ibm.model.inheritance import heredity
 from ibm.model.schema import Distribution, Model, Species
+from ibm.model.space import Habitat
 
 _OWN_KEYS = {
     "generations": ("growth", "resource", "offspring_variance"),
@@ -20,27 +22,33 @@ _OWN_KEYS = {
 }
 
 
-def population(model: Model, given: Species, name: str, bind: Binding) -> Population:
+def population(model: Model, space: Habitat | None, given: Species, name: str, bind: Binding) -> Population:
     for life_cycle, keys in _OWN_KEYS.items():
         for key in keys:
             if life_cycle != model.life_cycle and getattr(given, key) is not None:
                 own = ", ".join(_OWN_KEYS[model.life_cycle])
                 raise InputError(bind.field(key), f"belongs to the {life_cycle} life cycle. Here, use {own}.")
+    given, placing = placed(given, space, bind)
     common = Population(
         name,
+        placing=placing,
+        movement=movement(given, space, bind),
         **vars(heredity(given, bind)),
         widths=_niche_widths(model, given, bind),
         moves=_moves(given, bind, "ztR" if model.life_cycle == "birth-death" else ""),
     )
+    if space and model.life_cycle != "annual-plant":
+        sensitivity = _fixed_rate(bind, "sensitivity", given.sensitivity, 1.0, NON_NEGATIVE, "tP")
+        common = replace(common, sensitivity=sensitivity) if sensitivity.formula.names else common
     return _LIFE_CYCLES[model.life_cycle](common, given, bind)
 
 
-def _rate(bind: Binding, key: str, given: Any, default: float, bounds: tuple[float, float], of: str = "ztR") -> Rate:
+def _rate(bind: Binding, key: str, given: Any, default: float, bounds: tuple[float, float], of: str = "ztRP") -> Rate:
     return bind.rate(*bind.in_class(key, given, default), bounds, of)
 
 
 def _fixed_rate(
-    bind: Binding, key: str, given: Any, default: float, bounds: tuple[float, float], of: str = "ztR"
+    bind: Binding, key: str, given: Any, default: float, bounds: tuple[float, float], of: str = "ztRP"
 ) -> Rate:
     """A rate that individuals do not draw."""
     if isinstance(bind.in_class(key, given, default)[1], Distribution):
@@ -58,11 +66,11 @@ def _niche_widths(model: Model, given: Species, bind: Binding) -> Array:
             )
         return np.zeros(len(bind.traits))
     if given.niche is not None:
-        if kernel == "gaussian" and given.resource is None and "use" in given.niche.model_fields_set:
+        if kernel != "overlap" and given.resource is None and "use" in given.niche.model_fields_set:
             raise InputError(bind.field("niche.use"), 'has no effect on this kernel. Set kernel = "overlap".')
         return bind.vector("niche.width", given.niche.width, positive=True)
     if variance is None or kernel == "overlap":
-        other = ", or set competition.variance" if kernel == "gaussian" else ""
+        other = ", or set competition.variance" if kernel != "overlap" else ""
         raise InputError(
             bind.field("niche"), f"is required by the {kernel} kernel. Add niche = {{ width = ... }}{other}."
         )

@@ -5,20 +5,22 @@ from dataclasses import replace
 
 from ibm.model.binding import Binding
 from ibm.model.community import LARGEST, Community, Supply
-from ibm.model.competition import strengths
+from ibm.model.competition import asymmetry, strengths
 from ibm.model.errors import InputError, shown
 from ibm.model.formula import check_parameter_name, normal_name
+from ibm.model.geography import habitat
 from ibm.model.populations import population
 from ibm.model.schema import MAX_SPECIES, Model, Species
 
 
 def resolve(model: Model) -> Community:
-    bind = _names(model)
+    space, bind = habitat(model), _names(model)
     members = _members(model, bind)
     placed = [(given, name, replace(own, within=k)) for given, name, own in members for k in range(len(bind.classes))]
-    populations = tuple(population(model, *each) for each in placed)
+    populations = tuple(population(model, space, *each) for each in placed)
     strength, varying, correlation = strengths(model, bind, [(given, own) for given, _, own in placed], populations)
-    inherits = model.life_cycle != "annual-plant" or any(
+    skew = asymmetry(model, populations)
+    inherits = bool(model.life_cycle != "annual-plant" or space or skew) or any(
         own.sex or own.mutation.any() or own.founders.covariance.any() for own in populations
     )
     if model.life_cycle == "annual-plant" and len(bind.traits) > 1 + inherits:
@@ -26,7 +28,7 @@ def resolve(model: Model) -> Community:
     if varying and inherits:
         raise InputError(
             "competition.strength",
-            "is drawn only by plants that inherit nothing. Give numbers, and let sensitivity or a trait kernel vary.",
+            "is drawn only by well-mixed plants that inherit nothing. Give numbers, and let sensitivity vary.",
         )
     resources = []
     for given in model.resources:
@@ -45,6 +47,8 @@ def resolve(model: Model) -> Community:
         traits=bind.traits,
         resources=tuple(resources),
         inherits=inherits,
+        asymmetry=skew,
+        space=space,
     )
 
 
@@ -65,7 +69,9 @@ def _names(model: Model) -> Binding:
         raise InputError("traits", "the competition grid spans two traits at most. Use birth-death.")
     _distinct(model.classes, "classes")
     _distinct(traits + resources, "resources" if len(set(traits)) == len(traits) else "traits")
-    for field, names in (("traits", traits), ("resources", resources)):
+    rasters = tuple(map(normal_name, model.space.rasters)) if model.space else ()
+    _distinct(traits + rasters, "space.rasters")
+    for field, names in (("traits", traits), ("resources", resources), ("space.rasters", rasters)):
         for name in names:
             try:
                 if (field, name) != ("traits", "z"):
@@ -74,7 +80,8 @@ def _names(model: Model) -> Binding:
                 raise InputError(f"{field}.{error.field}", error.problem) from None
             if name in model.parameters:
                 raise InputError(field, f"{shown(name)} is a parameter too. Rename one of them.")
-    return Binding(model.parameters, "", model.classes or ("",), 0, traits, resources)
+    axes = ("x", "y")[: 1 + (model.space.y is not None)] if model.space else ()
+    return Binding(model.parameters, "", model.classes or ("",), 0, traits, resources, axes + rasters)
 
 
 def _members(model: Model, names: Binding) -> list[tuple[Species, str, Binding]]:

@@ -31,6 +31,22 @@ def check_scaling(community: Community, run: Run) -> None:
             )
 
 
+def spatial_step(community: Community) -> float:
+    """The time between the moves of diffusion: about a tenth of that of growth or birth, in the series 1, 2, 5."""
+    assert community.space
+    if community.space.step:
+        return community.space.step
+    fastest, cells = 0.0, [64] * len(community.space.axes)
+    for own in community.populations:
+        mean = own.placing and own.placing.mean
+        z = community.space.on_cells(mean, cells) if mean else own.founders.mean
+        rates = community.space.on_cells((own.birth if community.continuous else own.growth).formula, cells, z)
+        fastest = max(fastest, float(np.max(rates, where=np.isfinite(rates), initial=0)))
+    wanted = 0.1 / min(max(fastest, 1e-9), 1e9) if fastest else 0.1
+    unit = 10.0 ** math.floor(math.log10(wanted) + 1e-9)
+    return unit * max(k for k in (1, 2, 5) if k * unit <= wanted * (1 + 1e-6))
+
+
 def steps_per_unit(community: Community, run: Run) -> int:
     return TICKS if community.continuous else run.rescale
 

@@ -7,12 +7,13 @@ from pydantic import AfterValidator, Field, PlainSerializer, PlainValidator, fie
 
 from ibm.model.errors import InputError, shown, suggestion
 from ibm.model.formula import check_parameter_name, normal_name
-from ibm.model.part import AnyCase, Finite, Formula, Part, number_or_formula, plain
+from ibm.model.part import AnyCase, Finite, Formula, Part, finite, number_or_formula, plain
 from ibm.model.writing import as_toml
 
 MAX_SPECIES = 2000  # times classes
 MAX_CLASSES, MAX_TRAITS, MAX_RESOURCES = 200, 6, 50
 MAX_LOCI = 20_000
+MAX_RASTERS, MAX_RASTER_CELLS = 20, 1_000_000
 FORMAT_VERSION = 1
 
 LifeCycle = Literal["generations", "birth-death", "annual-plant"]
@@ -68,6 +69,7 @@ class Initial(Part):
     """The founders: breeding values from a normal distribution, or from measured `values`."""
 
     abundance: Value = None
+    density: Formula | None = None
     mean: Value = None
     variance: Value = None
     values: tuple[Finite, ...] | None = None
@@ -128,6 +130,50 @@ class Immigration(Part):
     variance: Value = None
 
 
+class Dispersal(Part):
+    """Diffusion, or a kernel for the young. Each is one formula of place, or one for each axis."""
+
+    diffusion: Value = None
+    variance: Value = None
+    kernel: Annotated[Literal["gaussian", "laplace"], AnyCase] = "gaussian"
+
+
+def _grid(value: Any) -> tuple[Any, ...]:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if not isinstance(value, list | tuple) or not value:
+        raise ValueError("needs a list of numbers, or rows of them.")
+    nested = isinstance(value[0], list | tuple)
+    rows = value if nested else [value]
+    if any(not isinstance(row, list | tuple) or not row or len(row) != len(rows[0]) for row in rows):
+        raise ValueError("has rows of different lengths. Fill them up.")
+    if len(rows) * len(rows[0]) > MAX_RASTER_CELLS:
+        raise ValueError(f"has more than {MAX_RASTER_CELLS:,} cells. Use a coarser raster.")
+    found = tuple(tuple(map(finite, row)) for row in rows)
+    return found if nested else found[0]
+
+
+class Raster(Part):
+    """Rows run from the highest y down. `x` and `y` are the outer cells' centres; without them it fills the habitat."""
+
+    values: Annotated[Any, PlainValidator(_grid), PlainSerializer(plain)]
+    x: tuple[Finite, Finite] | None = None
+    y: tuple[Finite, Finite] | None = None
+
+
+class Space(Part):
+    """A line or a rectangle."""
+
+    x: Value
+    y: Value = None
+    edges: Value = "reflecting"
+    radius: Value
+    mating_radius: Value = None
+    cells: Value = None
+    spacing: Formula | None = None
+    step: Formula | None = None
+    rasters: Annotated[dict[str, Raster], Field(max_length=MAX_RASTERS)] = Field(default_factory=dict)
+
+
 class Species(Part):
     name: Name
     copies: Formula | None = None
@@ -137,6 +183,7 @@ class Species(Part):
     niche: Niche | None = None
     sensitivity: Value = 1.0
     transitions: tuple[Transition, ...] = ()
+    dispersal: Dispersal | None = None
     # generations
     growth: Value = None
     resource: ResourceCurve | None = None
@@ -177,8 +224,9 @@ class Competition(Part):
     """`strength` is one value, `{intra, inter}`, or a matrix (row: the species affected; "NA": not known)."""
 
     strength: Annotated[Any, PlainValidator(_strength), PlainSerializer(plain)] = 0.0
-    kernel: Annotated[Literal["uniform", "gaussian", "overlap"], AnyCase] = "uniform"
+    kernel: Annotated[Literal["uniform", "gaussian", "overlap", "shifted"], AnyCase] = "uniform"
     variance: Value = None
+    asymmetry: Formula | None = None
     classes: Value = "apart"
     correlation: Formula = 0.0
     include_self: bool = False
@@ -216,6 +264,7 @@ class Model(Part):
     traits: Annotated[tuple[Name, ...], Field(min_length=1, max_length=MAX_TRAITS)] = ("z",)
     classes: Annotated[tuple[Name, ...], Field(max_length=MAX_CLASSES)] = ()
     resources: Annotated[tuple[Resource, ...], Field(max_length=MAX_RESOURCES)] = ()
+    space: Space | None = None
     species: tuple[Species, ...]
     competition: Competition = Competition()
     run: Run = Run()

@@ -12,7 +12,10 @@ exponential  an exp that vectorises
 programs     formulas, run over a block of individuals
 intervals    bounds on a formula over ranges of its variables
 field        competition through a trait kernel in O(N)
-splines      depositing on that field's grid, and reading from it
+mesh         competition in continuous space in O(N)
+terrain      placing, moving and counting individuals there
+cells        finding their neighbours
+splines      depositing on a grid, and reading from it
 moments      summaries of trait values, merged over blocks
 """
 

@@ -28,7 +28,7 @@ _UNFINISHED = np.int32(TERMS)
 
 
 def workspace() -> Array:
-    return np.zeros((4, BLOCK))
+    return np.zeros((8, BLOCK))  # broods take four rows, and dispersal all
 
 
 @inline

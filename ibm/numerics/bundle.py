@@ -6,6 +6,7 @@ Numbers can be set from either side; arrays are replaced from Python only, and m
 """
 
 import functools
+from collections.abc import Mapping
 from typing import Any, dataclass_transform
 
 import numba
@@ -87,6 +88,22 @@ class Bundle:
             vars(self)[name], self._table[place] = value, value._address
         else:
             self._table.view(str(kind))[place] = value
+
+    def contents(self, prefix: str) -> dict[str, np.ndarray]:
+        """Every array and number by its path, without copies."""
+        found: dict[str, np.ndarray] = {}
+        for name in self._numba_type_.places:
+            value, path = getattr(self, name), f"{prefix}.{name}"
+            found |= value.contents(path) if isinstance(value, Bundle) else {path: np.asarray(value)}
+        return found
+
+    def restore(self, prefix: str, contents: Mapping[str, np.ndarray]) -> None:
+        for name in self._numba_type_.places:
+            value, path = getattr(self, name), f"{prefix}.{name}"
+            if isinstance(value, Bundle):
+                value.restore(path, contents)
+            else:
+                setattr(self, name, contents[path])
 
     def __getattr__(self, name: str) -> Any:
         if name not in self._numba_type_.places:

@@ -34,7 +34,7 @@ class Field(Bundle):
     stretches: int = 0
     ready: int = 0  # 1 just after `refit`
     segments: Array  # the lowest trait of each stretch of the grid, and the cell where it lies
-    kernels: Array  # by species, centred on column `margin`
+    kernels: Array  # for spreading and for collecting, by species, centred on column `margin`
     reach: NDArray[np.int64]
     row_spacing: float  # this and the next four are the same for a second trait; 0 if there is none
     row_low: float = 0.0
@@ -47,20 +47,21 @@ class Field(Bundle):
     smooth: Array  # by species, one for their mixture, and one for a single row
 
 
-def _taps(widths: Array) -> tuple[float, NDArray[np.int64], Array]:
+def _taps(widths: Array, asymmetry: float = 0.0) -> tuple[float, NDArray[np.int64], Array]:
     """Along one trait: the spacing of the cells, and each species' reach and kernel in cells."""
     spacing = math.sqrt(2 * widths.min()) / CELLS_PER_SD if widths.size else 0.0
     variances = widths[:, None] / spacing**2 - 1 / 3
-    reach = np.ceil(REACH * np.sqrt(variances[:, 0]))
+    shifts = asymmetry * widths[:, None] / (spacing or 1)
+    reach = np.ceil(REACH * np.sqrt(variances[:, 0]) + np.abs(shifts[:, 0]))
     _check_size(2 * reach.max(initial=0) * widths.size)
-    offsets = np.arange(-reach.max(initial=0) - 3, reach.max(initial=0) + 4)
+    offsets = np.arange(-reach.max(initial=0) - 3, reach.max(initial=0) + 4) + shifts
     return spacing, reach.astype(np.int64), np.exp(-(offsets**2) / (2 * variances)) / np.sqrt(2 * math.pi * variances)
 
 
 def new_field(community: Community, weight: float, used: bool) -> Field:
     count = len(community.populations) if used else 0
     widths, single = community.each("widths")[:count], (0.0, np.zeros(count, np.int64), np.ones((count, 1)))
-    spacing, reach, kernels = _taps(widths[:, 0])
+    spacing, reach, kernels = _taps(widths[:, 0], community.asymmetry)
     row_spacing, row_reach, row_kernels = _taps(widths[:, 1]) if widths.shape[1] > 1 else single
     strength = weight * community.strength[:count, :count]
     area = np.sqrt(2 * math.pi * (widths[:, None] + widths)).prod(axis=-1) / (spacing * (row_spacing or 1))
@@ -68,14 +69,14 @@ def new_field(community: Community, weight: float, used: bool) -> Field:
         spacing=spacing,
         margin=kernels.shape[1] // 2,
         segments=np.zeros((2, 1)),
-        kernels=kernels,
+        kernels=np.array([kernels, kernels[:, ::-1]]),
         reach=reach,
         row_spacing=row_spacing,
         rows=1,
         row_kernels=row_kernels,
         row_reach=row_reach,
         mixing=np.ascontiguousarray(strength * area),
-        own=np.diag(strength) * (not community.include_self),
+        own=weight * community.own_strength()[:count],
         grid=np.zeros((count, 0)),
         smooth=np.zeros((count + 2, 0)),
     )
@@ -155,13 +156,13 @@ def _position(field: Field, z: float) -> float:
 
 
 @kernel
-def _clear(cells: Array) -> None:
+def clear(cells: Array) -> None:
     for c in range(cells.size):
         cells[c] = 0.0
 
 
 @inline
-def _add_scaled(out: Array, values: Array, scale: float) -> None:
+def add_scaled(out: Array, values: Array, scale: float) -> None:
     for c in range(values.size):
         out[c] += scale * values[c]
 
@@ -185,7 +186,7 @@ def _row_of(field: Field, second: float) -> tuple[int, float]:
 def deposit(field: Field, species: int, traits: Array, second: Array) -> None:
     """Put all individuals of one species on the grid. `second` is read only if there is a second trait."""
     grid = field.grid[species]
-    _clear(grid[: field.cells * field.rows])
+    clear(grid[: field.cells * field.rows])
     if field.stretches == 1 and field.rows == 1:
         low, first, scale = field.segments[0, 0], field.segments[1, 0], 1 / field.spacing
         for i in range(traits.size):
@@ -201,7 +202,7 @@ def deposit(field: Field, species: int, traits: Array, second: Array) -> None:
 
 
 @kernel
-def _is_occupied(cells: Array) -> bool:
+def is_occupied(cells: Array) -> bool:
     for c in range(cells.size):  # noqa: SIM110 (Numba has no generators)
         if cells[c] != 0:
             return True
@@ -212,22 +213,23 @@ def _is_occupied(cells: Array) -> bool:
 def _smooth(field: Field, s: int, back: bool) -> None:
     """Spread a species' occupied cells by its kernel; or `back`, collect the mixture into those cells by it."""
     cells, count, reach, row_reach = field.cells, len(field.grid), field.reach[s], field.row_reach[s]
-    taps, line = field.kernels[s][field.margin - reach : field.margin + reach + 1], field.smooth[count + 1][:cells]
+    taps = field.kernels[1 if back else 0, s][field.margin - reach : field.margin + reach + 1]
+    line = field.smooth[count + 1][:cells]
     row_taps, wide = (
         field.row_kernels[s][field.row_kernels.shape[1] // 2 - row_reach :],
         field.smooth[count if back else s],
     )
     for row in range(field.rows):
         grid = field.grid[s][row * cells : (row + 1) * cells]
-        if not _is_occupied(grid):
+        if not is_occupied(grid):
             continue
-        _clear(line)
+        clear(line)
         for c in range(0 if back else cells):
             if grid[c] != 0:
-                _add_scaled(line[c - reach :], taps, grid[c])
+                add_scaled(line[c - reach :], taps, grid[c])
         for k in range(2 * row_reach + 1):
             near = wide[(row + k - row_reach) * cells : (row + k - row_reach + 1) * cells]
-            _add_scaled(line if back else near, near if back else line, row_taps[k])
+            add_scaled(line if back else near, near if back else line, row_taps[k])
         for c in range(cells if back else 0):
             if grid[c] != 0:
                 grid[c] = _dot(line[c - reach :], taps)
@@ -238,13 +240,13 @@ def convolve(field: Field) -> None:
     """Replace the individuals in each occupied cell by the crowding there."""
     size, count = field.cells * field.rows, len(field.grid)
     for j in range(count):
-        _clear(field.smooth[j][:size])
+        clear(field.smooth[j][:size])
         _smooth(field, j, False)
     for i in range(count):
-        _clear(field.smooth[count][:size])
+        clear(field.smooth[count][:size])
         for j in range(count):
             if field.mixing[i, j] != 0:
-                _add_scaled(field.smooth[count], field.smooth[j][:size], field.mixing[i, j])
+                add_scaled(field.smooth[count], field.smooth[j][:size], field.mixing[i, j])
         _smooth(field, i, True)
 
 

@@ -8,10 +8,12 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 import platformdirs
 from numba.core.types import unliteral
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+signed = cast(Callable[[Any], int], np.int64)  # an unsigned number mixed with a signed one would become a float
 
 
 def _cache_directory() -> str | None:
@@ -57,7 +59,7 @@ def _compile(function: Function, **options: Any) -> Function:
 
 
 def entry(function: Function) -> Function:
-    """A kernel that Python calls. It is cached on disk with everything that it calls."""
+    """A kernel that only Python calls. It is cached on disk with everything that it calls."""
     previous = numba.config.CACHE_DIR  # type: ignore[attr-defined]
     numba.config.CACHE_DIR = _CACHE or previous  # type: ignore[attr-defined]
     try:

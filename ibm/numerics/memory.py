@@ -10,12 +10,21 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 
+from ibm.model.formula import Array
+from ibm.numerics.jit import kernel
+
 
 def aligned(shape: tuple[int, ...], kind: type) -> np.ndarray:
     """An empty array of eight-byte items that starts on a cache line."""
     size = math.prod(shape)
-    room = np.empty(size + 8, kind)
+    room: np.ndarray = np.empty(size + 8, kind)
     return room[-room.ctypes.data % 64 // 8 :][:size].reshape(shape)
+
+
+@kernel
+def copy(source: Array, out: Array) -> None:
+    for i in range(source.size):
+        out[i] = source[i]
 
 
 @intrinsic

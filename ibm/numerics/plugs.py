@@ -5,7 +5,7 @@ for all of them, or each combination be compiled anew. A plug is compiled and ca
 needs it. Every plug is an `entry` of the form `function(own, job, task, index) -> status`, where `own` is its bundle.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from llvmlite import ir
@@ -19,6 +19,13 @@ from ibm.numerics.jit import inline
 class Plug(Bundle):
     function: int = 0  # 0 if the part is absent
     own: int = 0
+
+    def contents(self, prefix: str) -> dict[str, Any]:
+        """Addresses mean nothing to another process."""
+        return {}
+
+    def restore(self, prefix: str, contents: Mapping[str, Any]) -> None:
+        pass
 
 
 def plug(function: Callable[..., int], own: Bundle, job: Bundle) -> Plug:
