@@ -2,7 +2,7 @@ import argparse
 import os
 import platform
 
-from benchmarks import birth_death, generations, invasions, limits, loci
+from benchmarks import birth_death, generations, invasions, limits, loci, space
 
 WORKLOADS = {
     "branching": generations.branching,
@@ -14,6 +14,8 @@ WORKLOADS = {
     "moment-sde": limits.many_species,
     "loci": loci.generation,
     "factorial": loci.factorial,
+    "space": space.individuals,
+    "ranges": space.ranges,
     "demo": limits.demo,
 }
 

@@ -4,19 +4,13 @@
 """
 
 import functools
-import resource
 import shutil
-import subprocess
-import sys
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
-from pathlib import Path
 
 import numpy as np
 
 import ecolimit as el
-from benchmarks.timing import Row, best, check_same
+from benchmarks.timing import Row, best, check_same, peak_memory, slim
 
 STEPS = 20
 Outcome = tuple[float, float, float]  # individuals summed over steps; the last count over the founders; the variance
@@ -61,17 +55,15 @@ def with_numpy(founders: int, niche: bool) -> Outcome:
 
 def with_slim(founders: int) -> tuple[float, Outcome]:
     """The seconds that SLiM measures around its steps, and the outcome of `niche`."""
-    script = Path(__file__).with_name("niche.slim")
-    arguments = ["slim", "-s", "1", "-d", f"FOUNDERS={founders}", "-d", f"STEPS={STEPS}", str(script)]
-    seconds, work, count, variance = map(float, subprocess.check_output(arguments, text=True).split()[-4:])
+    seconds, work, count, variance = slim("niche", 4, FOUNDERS=founders, STEPS=STEPS)
     return seconds, (work, count / founders, variance)
 
 
-def _cost(timed: tuple[float, Outcome]) -> float:
+def cost(timed: tuple[float, Outcome]) -> float:
     return 1e9 * timed[0] / timed[1][0]
 
 
-def _check(what: str, first: Outcome, second: Outcome, founders: int) -> None:
+def check_outcomes(what: str, first: Outcome, second: Outcome, founders: int) -> None:
     """Drift moves a variance by about sqrt(2 V steps / N) of itself; four times that is allowed."""
     for k in (1, 2):
         check_same(what, first[k], second[k], 4 * first[k] * (2 * 3 * STEPS / founders) ** 0.5)
@@ -82,26 +74,15 @@ def branching() -> Iterator[Row]:
     jobs = {f"{n} thread{'s' * (n > 1)}": functools.partial(ours, 10**6, False, n) for n in (1, 2)}
     timed = best(jobs | {"numpy": lambda: with_numpy(10**6, False)})
     for name, target in zip(jobs, (8, 14), strict=True):
-        _check("branching", timed[name][1], timed["numpy"][1], 10**6)
-        own, peer = _cost(timed[name]), _cost(timed["numpy"])
+        check_outcomes("branching", timed[name][1], timed["numpy"][1], 10**6)
+        own, peer = cost(timed[name]), cost(timed["numpy"])
         yield Row(f"`branching`, 1e6, {name}: times NumPy", f"{own:.1f} ns against {peer:.0f} ns", peer / own, target)
 
 
-def _bytes_each(founders: int) -> float:
-    def peak() -> int:
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-
-    ours(1000, False, 2)
-    before = peak()
-    ours(founders, False, 2)
-    return (peak() - before) / founders
-
-
 def memory() -> Iterator[Row]:
-    ours(1000, False, 1)  # compiling would raise the peak before the run
     for power in (6, 7):
-        with ProcessPoolExecutor(1, get_context("forkserver")) as fresh:
-            used = fresh.submit(_bytes_each, 10**power).result()
+        before, after = peak_memory(*(functools.partial(ours, count, False, 2) for count in (1000, 10**power)))
+        used = (after - before) / 10**power
         yield Row(
             f"`branching`, 1e{power}: bytes per individual", "rise in peak resident memory", used, 48, at_most=True
         )
@@ -111,7 +92,7 @@ def niche() -> Iterator[Row]:
     ours(1000, True, 1)
     jobs = {f"1e{power}": functools.partial(ours, 10**power, True, 1) for power in (4, 5, 6, 7)}
     timed = best(jobs | {"numpy": lambda: with_numpy(10**6, True)}, rounds=3)
-    costs = {name: _cost(found) for name, found in timed.items()}
+    costs = {name: cost(found) for name, found in timed.items()}
     own = [costs[name] for name in jobs]
     yield Row(
         "`niche`, 1e4 to 1e7: dearest over cheapest",
@@ -120,15 +101,15 @@ def niche() -> Iterator[Row]:
         2,
         True,
     )
-    _check("niche", timed["1e6"][1], timed["numpy"][1], 10**6)
+    check_outcomes("niche", timed["1e6"][1], timed["numpy"][1], 10**6)
     measured = f"{costs['1e6']:.1f} ns against {costs['numpy']:.0f} ns"
     yield Row("`niche`, 1e6: times NumPy", measured, costs["numpy"] / costs["1e6"], 5)
     if shutil.which("slim"):
-        slim = with_slim(10**4)
-        _check("niche in SLiM", timed["1e4"][1], slim[1], 10**4)
+        peer = with_slim(10**4)
+        check_outcomes("niche in SLiM", timed["1e4"][1], peer[1], 10**4)
         yield Row(
             "`niche`, 1e4: times SLiM",
-            f"{costs['1e4']:.1f} ns against {_cost(slim):,.0f} ns",
-            _cost(slim) / costs["1e4"],
+            f"{costs['1e4']:.1f} ns against {cost(peer):,.0f} ns",
+            cost(peer) / costs["1e4"],
             2000,
         )

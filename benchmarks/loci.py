@@ -6,15 +6,13 @@ founders of mean 1, and environmental variance 0.25. Each of the young has its o
 
 import importlib.util
 import shutil
-import subprocess
 import time
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
 import ecolimit as el
-from benchmarks.timing import Row, best, check_same
+from benchmarks.timing import Row, best, check_same, slim
 from experiments import packing
 from experiments.common import on_all_cores
 
@@ -60,9 +58,7 @@ def with_numpy() -> Outcome:
 
 
 def with_slim() -> tuple[float, Outcome]:
-    script = str(Path(__file__).with_name("loci.slim"))
-    arguments = ["slim", "-s", "1", "-d", f"COUNT={FOUNDERS}", "-d", f"STEPS={STEPS}", script]
-    seconds, mean, variance = map(float, subprocess.check_output(arguments, text=True).split()[-3:])
+    seconds, mean, variance = slim("loci", 3, COUNT=FOUNDERS, STEPS=STEPS)
     return seconds, (FOUNDERS * STEPS, mean, variance)
 
 

@@ -1,8 +1,14 @@
 """How things are timed and compared."""
 
+import resource
+import subprocess
+import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from multiprocessing import get_context
+from pathlib import Path
 from typing import Any
 
 
@@ -28,6 +34,28 @@ def best(jobs: dict[str, Callable[[], Any]], rounds: int = 5) -> dict[str, tuple
             value = job()
             found[name] = min(time.perf_counter() - start, found.get(name, (float("inf"),))[0]), value
     return found
+
+
+def slim(script: str, count: int, **constants: float) -> list[float]:
+    """The last so many numbers that one of the SLiM scripts here prints."""
+    defined = [word for name, value in constants.items() for word in ("-d", f"{name}={value!r}")]
+    arguments = ["slim", "-s", "1", *defined, str(Path(__file__).with_name(f"{script}.slim"))]
+    return [float(word) for word in subprocess.check_output(arguments, text=True).split()[-count:]]
+
+
+def _peaks(*jobs: Callable[[], Any]) -> list[int]:
+    found = []
+    for job in jobs:
+        job()
+        found.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+    return found
+
+
+def peak_memory(warm_up: Callable[[], Any], job: Callable[[], Any]) -> list[int]:
+    """The bytes of a new process at their peak, after the warm-up and after the job."""
+    warm_up()  # compiling would raise the peak
+    with ProcessPoolExecutor(1, get_context("forkserver")) as fresh:
+        return fresh.submit(_peaks, warm_up, job).result()
 
 
 def check_same(what: str, ours: float, theirs: float, tolerance: float) -> None:

@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import tomllib
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -11,6 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+
+import ecolimit as el
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00")
 Drawn = tuple[Figure, pd.DataFrame]
@@ -38,6 +41,14 @@ def draw_community(axes: Any, species: pd.DataFrame, growth: Callable[[Any], Any
             axes.plot([one.mean] * 2, [0, one.abundance], color=colour, lw=2)
     axes.plot(z, growth(z) / growth(z).max() * axes.dataLim.ymax * 1.05, "--", color="grey", lw=1)
     axes.set(xlabel="Trait", ylabel="Density")
+
+
+def varied(model: el.Model, *species: dict[str, Any], space: dict[str, Any] | None = None) -> el.Model:
+    """With keys of the first so many species, and of the space, replaced."""
+    given = tomllib.loads(model.to_toml())
+    for old, new in zip(given["species"], species, strict=False):
+        old.update(new)
+    return el.Model(**given | ({"space": given.get("space", {}) | space} if space else {}))
 
 
 def on_all_cores(job: Callable[..., Any], cases: Sequence[tuple[Any, ...]], quick: bool) -> list[Any]:

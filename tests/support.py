@@ -7,7 +7,6 @@ from scipy import stats
 
 import ecolimit as el
 from ibm.model import records
-from ibm.model.part import plain
 from ibm.model.resolve import resolve
 from validation.scales import observed
 
@@ -138,8 +137,3 @@ def tracks(model, limit, wrong, **settings):
     expected, other = found
     filled = expected[:, 0] * settings["size"] > 100  # a sample variance of fewer is biased
     return tuple(has_mean(runs[:, filled], each[filled]) for each in (expected, other))
-
-
-def with_species(model, **keys):
-    given = plain(model)
-    return el.Model(**given | {"species": [each | keys for each in given["species"]]})

@@ -3,9 +3,10 @@ import pytest
 
 import ecolimit as el
 from ecolimit.combinations import CELLS, example, table
+from experiments.common import varied
 from ibm.model.resolve import resolve
 from meanfield import limits
-from tests.support import ROOT, tracks, with_species
+from tests.support import ROOT, tracks
 
 
 @pytest.mark.parametrize("cell", CELLS, ids="-".join)
@@ -19,7 +20,7 @@ def test_individuals_track_their_exact_limit(cell):
     rescale = 20 if cell[::2] == ("generations", "rectangle") else 1  # its nearest limit has no time step
     settings = {"time": 2, "size": 3000 // rescale, "rescale": rescale, "replicates": 16}
     settings["size"] = max(settings["size"], 1000)
-    assert tracks(model, None, with_species(model, sensitivity=1.5), **settings) == (True, False)
+    assert tracks(model, None, varied(model, {"sensitivity": 1.5}), **settings) == (True, False)
 
 
 @pytest.mark.parametrize("cell", CELLS, ids="-".join)

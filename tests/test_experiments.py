@@ -7,6 +7,11 @@ import pytest
 
 from experiments import common
 
+
+def at_the_end(table):
+    return table[table.time == table.groupby("case").time.transform("max")]
+
+
 # The outcome that each quick figure has to show.
 OUTCOMES = {
     "rescaling.sample_paths": lambda t: (
@@ -40,6 +45,14 @@ OUTCOMES = {
     "packing.two_traits": lambda t: t.groupby("sigma_high").size().diff().iloc[1] < 0,
     "finite_loci.communities": lambda t: t.density.ge(0).all() and set(t.loci) == {5, 25},
     "finite_loci.exchangeability": lambda t: t.variance.iloc[-1] < 0.6 * t.limit.iloc[-1] < t.frequency_sd.iloc[-1],
+    "ranges.expansion": lambda t: t[t.time == 8].range_high.is_monotonic_decreasing,
+    "ranges.waves": lambda t: t.speed[0] > t.speed[1] > 1 > abs(t.speed[3]),
+    "ranges.fluctuation": lambda t: list(at_the_end(t).abundance > 1) == [True, False],
+    "ranges.limits": lambda t: list(at_the_end(t).amplitude > 0.05) == [True, True, True, False],
+    "ranges.exclusion": lambda t: list(at_the_end(t).abundance > 1) == [False, True],
+    "ranges.margin": lambda t: list(at_the_end(t).amplitude > 0.05) == [True, True, True, False],
+    "ranges.patchy": lambda t: list(t[t.time == 200].abundance > 1) == [True, True, True, False],
+    "ranges.drift": lambda t: t.range[1] > t.range[0] and t.range[3] < 0.8 * t.limit_range[3],
     "invasion.varied_fecundity": lambda t: t.low[0] > t.high[1],
     "invasion.evolutionary_rescue": lambda t: t.growth_factor[1] < 1 and t.low[1] > 0,
 }

@@ -3,7 +3,7 @@ import pytest
 from scipy.interpolate import CubicSpline
 
 import ecolimit as el
-from ibm.model.part import plain
+from experiments.common import varied
 from tests.support import sexual, species
 
 # By time: total abundance, density and variance at 0, and where the density is 0.5 (Shirani & Miller 2021, 4.1).
@@ -15,8 +15,7 @@ REFERENCE = {
 
 
 def with_space(model, **keys):
-    given = plain(el.load(model))
-    return el.Model(**given | {"space": given["space"] | keys})
+    return varied(el.load(model), space=keys)
 
 
 def test_the_reference_values_at_default_settings():

@@ -3,7 +3,7 @@ import pytest
 from PIL import Image
 
 import ecolimit as el
-from ibm.model.part import plain
+from experiments.common import varied
 from tests.support import species
 
 
@@ -24,12 +24,11 @@ def test_a_wide_radius_is_named_as_the_cause(tmp_path):
 
 
 def spreading():
-    given = plain(el.load("range-expansion", U=0.1))
-    return el.Model(**given | {"space": given["space"] | {"x": [-25, 25]}}).changed(time=6, replicates=24)
+    return varied(el.load("range-expansion", U=0.1), space={"x": [-25, 25]}).changed(time=6, replicates=24)
 
 
 def test_fronts_lag_and_the_report_says_so(tmp_path):
-    found = el.validate(spreading(), "map", size=100)
+    found = el.validate(spreading(), "map", size=100, replicates=128)
     own = found.findings["limits"]["map"]
     assert own["verdict"] == "differs"
     assert own["behind_the_front"]["verdict"] != "differs" and abs(own["behind_the_front"]["gap"]) < 0.3

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 import ecolimit as el
-from tests.support import has_mean, same_distribution, sexual, species, tracks, with_species
+from experiments.common import varied
+from tests.support import has_mean, same_distribution, sexual, species, tracks
 
 RATES = {
     "generations": {"growth": "0.8 - 0.3 * (z - 0.3 * x)^2 + 0.2 * sin(2 * t)"},
@@ -35,7 +36,7 @@ def test_moves_and_edges_lead_to_the_exact_limit(life_cycle, moves):
     edges, dispersal = MOVES[moves]
     step = {"step": 0.01} if moves == "varying diffusion" else {}
     model = on_a_line(life_cycle, species(dispersal=dispersal) | {"initial": CLINE}, edges, **step)
-    wrong = with_species(model, dispersal={"diffusion": 0.1})
+    wrong = varied(model, {"dispersal": {"diffusion": 0.1}})
     assert tracks(model, None, wrong, size=3000, replicates=16) == (True, False)
 
 
