@@ -14,7 +14,7 @@ demo: $(READY)
 	$(BIN)/ecolimit validate logistic-selection
 
 test: $(READY)
-	$(BIN)/pytest -q -n auto --maxprocesses 4
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup
 
 lint: $(READY)
 	$(BIN)/ruff check .

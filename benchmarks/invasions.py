@@ -8,8 +8,10 @@ import numpy as np
 import ecolimit as el
 from benchmarks.timing import Row, best, check_same
 from ibm.engines import ensemble
+from ibm.engines.execution import Execution
 from ibm.engines.plants import Plants
 from ibm.engines.protocol import ESTABLISHED
+from ibm.engines.recording import Arrival
 from ibm.model.resolve import resolve
 
 RUNS, BURN_IN, THRESHOLD = 100_000, 15, 84
@@ -24,9 +26,9 @@ def ours(threads: int) -> float:
 
 def ours_one_by_one(runs: int) -> float:
     """The engine with summing switched off, which no public option does."""
-    arrival, engine = ensemble.Arrival(BURN_IN, THRESHOLD), functools.partial(Plants, pool=False)
+    arrival, engine = Arrival(BURN_IN, THRESHOLD), functools.partial(Plants, pool=False)
     outcomes = ensemble.invade(
-        resolve(MODEL), MODEL.changed(time=1000).run, arrival, range(runs), ensemble.Execution(1), engine
+        resolve(MODEL), MODEL.changed(time=1000).run, arrival, range(runs), Execution(1), engine
     )[0]
     return float(np.mean(outcomes == ESTABLISHED))
 

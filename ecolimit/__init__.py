@@ -2,35 +2,28 @@
 
 The names in `__all__` are the public API. Every module, here and in `ibm`, `meanfield` and `validation`, is private.
 
-api       the verbs
-result    what they return, and how it is stored
-files     scenarios and tables as users save them
-plots     one module of figures for each kind of result
-reports   findings as sections, for a page or a terminal
-cli       the commands, with their shared `options` and what they do in a `terminal`
+api, analyses, sweeps  the verbs, with their shared `settings` and the `workers` of a sweep
+result                 what they return, and how it is stored; `rerun` makes one again
+files                  scenarios and tables as users save them, and checkpoints
+plots                  one module of figures for each kind of result
+reports                findings as sections, for a page or a terminal
+visual                 the Mesa model and its page
+cli                    the commands, with their shared `options` and what they do in a `terminal`
+combinations           the table of limits by kind of model
 """
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ecolimit.api import (
-        analyse,
-        assemble,
-        coexistence,
-        converge,
-        interactions,
-        invade,
-        invade_pairs,
-        moment_terms,
-        ranges,
-        simulate,
-        solve,
-        validate,
-    )
+    from ecolimit.analyses import analyse, interactions, moment_terms, ranges
+    from ecolimit.api import assemble, coexistence, converge, invade, invade_pairs, simulate, solve, validate
     from ecolimit.files.field_data import import_plants
     from ecolimit.files.scenario import load
     from ecolimit.result import Result, open
+    from ecolimit.sweeps import sweep
+    from ecolimit.visual.agents import MesaModel
+    from ecolimit.visual.page import view
     from ibm.model.errors import EcolimitError, InputError, InputWarning, RunError
     from ibm.model.schema import Competition, Distribution, Inheritance, Initial, Model, Run, Species
     from meanfield.interactions import interaction_covariances
@@ -44,6 +37,7 @@ __all__ = [
     "Initial",
     "InputError",
     "InputWarning",
+    "MesaModel",
     "Model",
     "Result",
     "Run",
@@ -64,7 +58,9 @@ __all__ = [
     "ranges",
     "simulate",
     "solve",
+    "sweep",
     "validate",
+    "view",
 ]
 # Searched in order, and only on first use, so that `ecolimit --help` imports none of them.
 _HOMES = (
@@ -74,7 +70,11 @@ _HOMES = (
     "ecolimit.files.field_data",
     "ecolimit.result",
     "ecolimit.api",
+    "ecolimit.analyses",
+    "ecolimit.sweeps",
     "meanfield.interactions",
+    "ecolimit.visual.agents",
+    "ecolimit.visual.page",
 )
 
 

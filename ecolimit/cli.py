@@ -37,7 +37,7 @@ def _root(
     """Simulate individuals, derive their mean-field limits, and measure how well the limits hold."""
 
 
-def _carry_out(kind: str, verb: Callable[..., Any], given: dict[str, Any], **arguments: Any) -> Any:
+def _carry_out(kind: str, verb: Callable[..., Any], given: dict[str, Any], /, **arguments: Any) -> Any:
     from ecolimit.terminal import carry_out
 
     settings, extra = o.settings(given), bool(given.get("interactions"))
@@ -45,11 +45,12 @@ def _carry_out(kind: str, verb: Callable[..., Any], given: dict[str, Any], **arg
     if extra and (model.life_cycle == "annual-plant" or model.space or len(model.classes) > 1 or len(model.traits) > 1):
         raise InputError("--interactions", "are defined for one inherited trait in one place. Leave the option out.")
 
-    def work(progress: Any) -> list[Any]:
-        result = verb(model, **arguments, **settings, progress=progress)
+    def work(progress: Any, checkpoint: Path) -> list[Any]:
+        result = verb(model, **arguments, **settings, progress=progress, checkpoint=checkpoint)
         return [result, el.interactions(result)] if extra else [result]
 
-    return carry_out([kind] + ["interactions"] * extra, given["scenario"], given["out"], given["overwrite"], work)
+    kinds = [kind] + ["interactions"] * extra
+    return carry_out(kinds, given["scenario"], given["out"], given["overwrite"], work, given.get("resume", False))
 
 
 def _write_scenario(text: str, out: str, overwrite: bool) -> None:
@@ -81,10 +82,18 @@ def run(
     scenario: o.Scenario, set_: o.Set = None, time: o.Time = None, size: o.Size = None, rescale: o.Rescale = None,
     replicates: o.Replicates = None, seed: o.Seed = None, record_every: o.RecordEvery = None,
     max_individuals: o.MaxIndividuals = None, threads: o.Threads = None, interactions: o.Interactions = False,
+    scheduler: o.Scheduler = None, resume: o.Resume = False, checkpoint_every: o.CheckpointEvery = None,
     out: o.Out = None, overwrite: o.Overwrite = False,
 ) -> None:
-    """Simulate individuals."""
-    _carry_out("run", el.simulate, locals())
+    """Simulate individuals; or make a stored result again."""
+    given = dict(locals())
+    if not (scenarios.is_stored(scenario) and os.path.exists(scenario)):
+        _carry_out("run", el.simulate, given)
+        return
+    from ecolimit.rerun import recorded_verb
+    from ecolimit.result import recorded
+
+    _carry_out(*recorded_verb(recorded(Path(scenario))), given)
 
 
 @app.command()
@@ -108,6 +117,7 @@ def validate(
     tolerance: o.Tolerance = 0.05, set_: o.Set = None, time: o.Time = None, size: o.Size = None,
     rescale: o.Rescale = None, replicates: o.Replicates = None, seed: o.Seed = None,
     record_every: o.RecordEvery = None, max_individuals: o.MaxIndividuals = None, threads: o.Threads = None,
+    scheduler: o.Scheduler = None, resume: o.Resume = False, checkpoint_every: o.CheckpointEvery = None,
     out: o.Out = None, overwrite: o.Overwrite = False,
 ) -> None:
     """Judge limits against the individuals."""
@@ -137,6 +147,7 @@ def converge(
     tolerance: o.Tolerance = 0.05, set_: o.Set = None, time: o.Time = None, size: o.Size = None,
     rescale: o.Rescale = None, replicates: o.Replicates = None, seed: o.Seed = None,
     record_every: o.RecordEvery = None, max_individuals: o.MaxIndividuals = None, threads: o.Threads = None,
+    scheduler: o.Scheduler = None, resume: o.Resume = False, checkpoint_every: o.CheckpointEvery = None,
     out: o.Out = None, overwrite: o.Overwrite = False,
 ) -> None:
     """Measure how the error of a limit falls with size or rescale."""
@@ -158,8 +169,9 @@ def invade(
     set_: o.Set = None,
     time: Annotated[float | None, typer.Option(help="After this a run is undecided. Default: 1000.")] = None,
     size: o.Size = None, rescale: o.Rescale = None, replicates: o.Replicates = None, seed: o.Seed = None,
-    max_individuals: o.MaxIndividuals = None, threads: o.Threads = None, out: o.Out = None,
-    overwrite: o.Overwrite = False,
+    max_individuals: o.MaxIndividuals = None, threads: o.Threads = None,
+    scheduler: o.Scheduler = None, resume: o.Resume = False, checkpoint_every: o.CheckpointEvery = None,
+    out: o.Out = None, overwrite: o.Overwrite = False,
 ) -> None:
     """Estimate the chance that a few founders establish."""
     given = dict(locals())
@@ -190,6 +202,47 @@ def assemble(
 
 
 @app.command()
+def sweep(
+    scenario: o.Scenario,
+    vary: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=VALUES", help="As a=1,2,4 or a=LOW:HIGH:COUNT. Repeatable.")
+    ] = None,
+    points: Annotated[Path | None, typer.Option(metavar="FILE", help="A table with a row for each point.")] = None,
+    verb: Annotated[
+        str | None, typer.Option("--verb", "--command", help="run (the default), solve, validate, invade or assemble.")
+    ] = None,
+    limit: Annotated[list[str] | None, typer.Option(help="For solve, which it implies, validate or assemble.")] = None,
+    tolerance: Annotated[float | None, typer.Option(help="For validate.")] = None,
+    precision: Annotated[float | None, typer.Option(help="For invade.")] = None,
+    set_: o.Set = None, time: o.Time = None, size: o.Size = None, rescale: o.Rescale = None,
+    replicates: o.Replicates = None, seed: o.Seed = None, record_every: o.RecordEvery = None,
+    max_individuals: o.MaxIndividuals = None, threads: o.Threads = None,
+    scheduler: o.Scheduler = None, resume: o.Resume = False, checkpoint_every: o.CheckpointEvery = None,
+    out: o.Out = None, overwrite: o.Overwrite = False,
+) -> None:
+    """Repeat a command over a grid or a table of parameters."""
+    _carry_out(
+        "sweep", el.sweep, locals(), vary=o.varied(vary or []), points=points, verb=verb, limit=limit or None,
+        tolerance=tolerance, precision=precision,
+    )
+
+
+@app.command()
+def view(
+    scenario: Annotated[str, typer.Argument(help="A built-in name or a TOML file.")] = "logistic-selection",
+    set_: o.Set = None, time: o.Time = None, size: o.Size = None, rescale: o.Rescale = None, seed: o.Seed = None,
+    port: Annotated[int | None, typer.Option(min=0, max=65535, help="Default: 8765, or any that is free.")] = None,
+    browser: Annotated[bool, typer.Option("--open/--no-open", help="Open the page in a browser.")] = True,
+) -> None:
+    """Watch individuals beside their limit, in a browser."""
+    settings = o.settings(locals())
+    model = el.load(scenario).changed(**settings)
+    from ecolimit.visual.server import serve
+
+    serve(scenario, model, port, browser)
+
+
+@app.command()
 def analyse(
     source: Annotated[str, typer.Argument(help="A scenario, a stored run or limit, or a table of field data.")],
     limit: Annotated[str | None, typer.Option(help="Scenario: fixed-variance, moments or no-variance.")] = None,
@@ -206,7 +259,7 @@ def analyse(
 
     own: dict[str, Any] = {"replicate": replicate, "column": column, "omega": omega, "threshold": threshold}
     settings = o.settings(locals()) | own
-    carry_out(["analyse"], source, out, overwrite, lambda _: [el.analyse(source, limit, **settings)])
+    carry_out(["analyse"], source, out, overwrite, lambda *_: [el.analyse(source, limit, **settings)])
 
 
 @app.command()
@@ -218,7 +271,7 @@ def ranges(
     """Range limits, fronts and sympatry of a stored run or limit in space."""
     from ecolimit.terminal import carry_out
 
-    carry_out(["ranges"], str(result), out, overwrite, lambda _: [el.ranges(el.open(result), level=level)])
+    carry_out(["ranges"], str(result), out, overwrite, lambda *_: [el.ranges(el.open(result), level=level)])
 
 
 @app.command()

@@ -23,11 +23,25 @@ Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Default: a new fo
 OutFile = Annotated[str | None, typer.Option("--out", metavar="FILE", help="Default: NAME.toml; - is standard output.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace existing output.")]
 Tolerance = Annotated[float, typer.Option(help="The gap that counts as agreement, as a share.")]
+Resume = Annotated[bool, typer.Option("--resume", help="Go on from the checkpoints of the same command.")]
+CheckpointEvery = Annotated[float | None, typer.Option(metavar="SECONDS", help="Between checkpoints. Default: 60.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
 Interactions = Annotated[
     bool, typer.Option("--interactions", help="Add the table and network of the final interactions.")
 ]
 
-_SETTINGS = ("time", "size", "rescale", "replicates", "seed", "record_every", "max_individuals", "threads")
+_SETTINGS = (
+    "time",
+    "size",
+    "rescale",
+    "replicates",
+    "seed",
+    "record_every",
+    "max_individuals",
+    "threads",
+    "resume",
+    "checkpoint_every",
+)
 
 
 def number(text: str, field: str) -> float:
@@ -44,6 +58,24 @@ def numbers(text: str | None, field: str) -> list[float] | None:
     return None if text is None else [number(part, field) for part in text.replace(",", " ").split()]
 
 
+def varied(assignments: list[str]) -> dict[str, list[float]]:
+    """From NAME=1,2,4, or from NAME=LOW:HIGH:COUNT for even steps."""
+    found = {}
+    for assignment in assignments:
+        name, sign, text = (part.strip() for part in assignment.partition("="))
+        field, ends = f"--vary {name[:60]}", text.split(":")
+        if not (sign and name and len(ends) in (1, 3)) or name in found:
+            raise InputError("--vary", f"is {shown(assignment)}. Write each name once, as a=1,2,4 or a=LOW:HIGH:COUNT.")
+        if len(ends) == 1:
+            found[name] = numbers(text, field) or []
+            continue
+        low, high, count = (number(part, field) for part in ends)
+        if not (count.is_integer() and 2 <= count <= 100_000):
+            raise InputError(field, f"has {count:g} as its COUNT. Give the number of values, from 2 to 100,000.")
+        found[name] = [float(f"{low + (high - low) * k / (count - 1):.12g}") for k in range(int(count))]
+    return found
+
+
 def settings(given: dict[str, Any]) -> dict[str, Any]:
     """The keywords of a verb, from a command's arguments."""
     parameters = {}
@@ -52,4 +84,8 @@ def settings(given: dict[str, Any]) -> dict[str, Any]:
         if not sign or not name.strip():
             raise InputError("--set", f"is {shown(assignment)}. Write NAME=VALUE, such as --set a=0.2.")
         parameters[name.strip()] = number(value, f"--set {name.strip()[:60]}")
-    return {name: given[name] for name in _SETTINGS if name in given} | {"parameters": parameters}
+    return (
+        {name: given[name] for name in _SETTINGS if name in given}
+        | {"parameters": parameters}
+        | ({"client": given["scheduler"]} if "scheduler" in given else {})
+    )

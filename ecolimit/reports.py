@@ -293,9 +293,23 @@ def _analyse(result: Result, found: Found) -> Iterator[Section]:
     yield Section("Community", text, [["Measure", f"Value ({found['source']})"], *rows])
 
 
+def _sweep(result: Result, found: Found) -> Iterator[Section]:
+    frame = result.to_dataframe().query("error == ''").drop(columns="error")
+    if "time" in frame:
+        ends = frame[frame.time == frame.groupby(found["axes"]).time.transform("max")]
+        keys = [*dict.fromkeys(found["axes"] + found["varied"]), "species"]
+        frame = ends.groupby(keys, sort=False)[["abundance", "mean", "variance"]].mean().reset_index()
+    rows = [[cell if isinstance(cell, str) else f"{cell:.6g}" for cell in row] for row in frame.values[:20]]
+    text = [f"{len(frame) - 20:,} more rows are in sweep.csv."] * (len(frame) > 20)
+    for own in found["failed"][:5]:
+        text.append(f"At {', '.join(f'{name} = {value:g}' for name, value in own['point'].items())}: {own['error']}")
+    yield Section("Points", text, [list(frame), *rows])
+
+
 _SECTIONS = {
     "analyse": _analyse,
     "ranges": _ranges,
+    "sweep": _sweep,
     "assemble": _assemble,
     "validate": _validate,
     "converge": _converge,

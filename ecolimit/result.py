@@ -66,6 +66,7 @@ KINDS = {
     ),
     "analyse": Kind(("species",), "analysis", ("species.csv", "analysis.json", "analysis.nc", "analysis.png")),
     "ranges": Kind(_SERIES.table, "ranges", ("ranges.csv", "ranges.json", "ranges.nc", "ranges.png")),
+    "sweep": Kind(("limit", *_SERIES.table, "class"), "sweep", ("sweep.csv", "sweep.json", "sweep.nc", "sweep.png")),
     "terms": Kind(
         ("time", "species", "class", "observable", "process", "term"), "terms", ("terms.csv", "terms.nc", "terms.png")
     ),
@@ -108,13 +109,17 @@ class Result(xr.Dataset):
         data = xr.Dataset(self.data_vars, self.coords)
         if dim_order is not None or "kind" not in self.attrs:
             return data.to_dataframe(dim_order)
-        axes = [axis for axis in self._kind.table if axis in data.dims]
+        swept = self.findings if self.attrs["kind"] == "sweep" else {"axes": [], "varied": []}
+        axes = [axis for axis in (*swept["axes"], *self._kind.table) if axis in data.dims]
+        axes = [axis for axis in axes if axis != "class" or swept.get("verb", "assemble") == "assemble"]
         data = data.drop_dims([axis for axis in data.dims if axis not in axes])
         if not axes:
             return pd.DataFrame([{name: value.values.item() for name, value in data.variables.items()}])
         frame = data.to_dataframe(axes).reset_index()
         if self.attrs["kind"] == "assemble" and "class" in frame:  # the fixed columns come first
             frame["class"] = frame.pop("class")
+        if swept["axes"]:
+            return _tidy_sweep(frame, swept)
         if self._kind is _SERIES and "abundance" in frame:  # a run that stopped early has no rows after that
             frame = frame.dropna(subset="abundance").reset_index(drop=True)
         return frame
@@ -179,6 +184,18 @@ class Result(xr.Dataset):
         return (f"<p><strong>{html.escape(answer)}</strong></p>" if answer else "") + str(super()._repr_html_())
 
 
+def _tidy_sweep(frame: pd.DataFrame, found: Mapping[str, Any]) -> pd.DataFrame:
+    """What was varied comes first. A failed point has one row, and the others have none for what they lack."""
+    first = [name for name in dict.fromkeys(found["axes"] + found["varied"]) if name in frame]
+    failed, labels = frame.error != "", [name for name in KINDS["sweep"].table if name in frame]
+    filled = frame.abundance.notna() if "abundance" in frame else frame.get("verdict", frame.error.isna()) != ""
+    leading = ~frame.duplicated([name for name in first if name in found["axes"]] or ["error"])
+    frame = frame.astype({name: "Int64" for name in labels if frame[name].dtype.kind == "i"})
+    frame.loc[failed, labels] = None
+    rest = [name for name in frame if name not in first]
+    return frame[(failed & leading) | (filled & ~failed)][first + rest].reset_index(drop=True)
+
+
 def new_result(
     kind: str, data: xr.Dataset, model: Model, options: Mapping[str, Any], findings: Mapping[str, Any] | None = None
 ) -> Result:
@@ -206,7 +223,7 @@ def provenance(result: Result) -> dict[str, Any]:
 def _csv(result: Result) -> Callable[[Path], object]:
     frame = result.to_dataframe()
     for name in frame.select_dtypes(exclude=["number", "bool"]):
-        frame[name] = frame[name].mask(frame[name].str.startswith(FORMULA_STARTS), "'" + frame[name])
+        frame[name] = frame[name].mask(frame[name].str.startswith(FORMULA_STARTS, na=False), "'" + frame[name])
     return lambda path: frame.to_csv(path, index=False, lineterminator="\n")
 
 
@@ -258,12 +275,13 @@ def open(path: PathLike) -> Result:
     return _as_result(data, attrs)
 
 
-def recorded_scenario(path: Path) -> str:
+def recorded(path: Path) -> dict[str, Any]:
+    """The provenance in a stored result, or in its JSON file."""
     if path.suffix.lower() != ".json":
-        return str(open(path).attrs["scenario"])
+        return dict(open(path).attrs)
     try:
         stored = json.loads(decode(read_bytes(path, "scenario"), str(path), "scenario"))
     except (json.JSONDecodeError, RecursionError):
         stored = None
     _check_stored(stored, path)
-    return str(stored["scenario"])
+    return dict(stored)

@@ -1,19 +1,23 @@
 """What a command does around its verb: choose the folder, show progress, save, and say what happened."""
 
 import contextlib
+import glob
 import itertools
 import json
 import os
+import signal
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
+from ecolimit.files import checkpoints
 from ecolimit.files.text import check_free
 from ecolimit.result import KINDS, Result
-from ibm.model.errors import EcolimitError
+from ibm.model.errors import EcolimitError, InputError
 from ibm.model.resolve import resolve
 
 Progress = Callable[[float], None] | None
+CHECKPOINTS = "checkpoints"  # within the folder of the results
 
 
 def print_table(rows: Sequence[Sequence[str]]) -> None:
@@ -46,6 +50,38 @@ def _new_folder(scenario: str, kind: str) -> Path:
     return Path(next(name for name in names if not os.path.lexists(name)))
 
 
+def _stopped_folder(scenario: str, kind: str) -> Path:
+    """The latest that holds checkpoints, of those that a command without --out would have made."""
+    first = _new_folder(scenario, kind)
+    found = Path("results").glob(glob.escape(f"{Path(scenario).stem[:80]}-{kind}") + f"*/{CHECKPOINTS}")
+    return max(
+        (path for path in found if checkpoints.saved_in(path)), key=os.path.getmtime, default=first / CHECKPOINTS
+    ).parent
+
+
+@contextlib.contextmanager
+def _stoppable(folder: Path) -> Iterator[None]:
+    """SIGTERM stops the work as Ctrl-C does, and both end with the shell's status for them."""
+    received = [signal.SIGINT]
+
+    def stop(*_: object) -> None:
+        received.append(signal.SIGTERM)
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a scheduler may send it again while the work is being saved
+        raise KeyboardInterrupt
+
+    before = signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    except KeyboardInterrupt:
+        kept = f" The work so far is in {folder}: repeat the command with --resume." * bool(
+            checkpoints.saved_in(folder)
+        )
+        print(f"Stopped.{kept}", file=sys.stderr)
+        sys.exit(128 + received[-1])
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
 def _print_end(result: Result) -> None:
     last = result.isel(time=-1)
     count, rows = last.sizes["replicate"], [["Species", "Abundance", "Mean", "Variance", "Surviving runs"]]
@@ -73,14 +109,30 @@ def _print_findings(result: Result) -> None:
 
 
 def carry_out(
-    kinds: Sequence[str], scenario: str, out: Path | None, overwrite: bool, work: Callable[[Progress], Sequence[Result]]
+    kinds: Sequence[str],
+    scenario: str,
+    out: Path | None,
+    overwrite: bool,
+    work: Callable[[Progress, Path], Sequence[Result]],
+    resume: bool = False,
 ) -> Result:
-    """`work` returns one result of each of `kinds`. The first is described and returned."""
-    folder = out or _new_folder(scenario, kinds[0])
+    """`work` is given a folder for checkpoints, and returns one result of each of `kinds`. The first is returned."""
+    folder = out or (_stopped_folder if resume else _new_folder)(scenario, kinds[0])
+    unfinished = folder / CHECKPOINTS
+    if resume and not checkpoints.saved_in(unfinished):
+        if not overwrite and all(os.path.exists(folder / name) for name in KINDS[kinds[0]].files):
+            raise InputError("--resume", f"{folder} holds a finished result, so there is nothing to resume.")
+        print(f"Note: {folder} holds no checkpoint, so the work starts at the beginning.", file=sys.stderr)
+    elif not resume and checkpoints.saved_in(unfinished):
+        if not overwrite:
+            raise InputError(
+                "out", f"{folder} holds unfinished work. Pass --resume to go on, or --overwrite to drop it."
+            )
+        checkpoints.clear(unfinished)
     check_free((folder / name for kind in kinds for name in KINDS[kind].files), overwrite)
     try:
-        with _progress() as progress:
-            results = work(progress)
+        with _stoppable(unfinished), _progress() as progress:
+            results = work(progress, unfinished)
     except EcolimitError as error:
         if isinstance(error.partial, Result) and (
             "findings" in error.partial.attrs or error.partial.abundance.notnull().any()
@@ -91,8 +143,11 @@ def carry_out(
             error.partial.save(folder)
             error.add_note(f"What was recorded until then is in {folder}.")
         raise
-    folder = out or _new_folder(scenario, kinds[0])  # another command may have taken the name meanwhile
-    paths = [path for result in results for path in result.save(folder, overwrite=overwrite)]
+    if not (out or unfinished.exists()):
+        folder = _new_folder(scenario, kinds[0])  # another command may have taken the name meanwhile
+    with _stoppable(unfinished):
+        paths = [path for result in results for path in result.save(folder, overwrite=overwrite)]
+    checkpoints.clear(unfinished)
     (_print_findings if "findings" in results[0].attrs else _print_end)(results[0])
     print(f"\nWrote {', '.join(path.name for path in paths)} in {folder}")
     for path in paths:

@@ -10,8 +10,9 @@ import numpy as np
 import xarray as xr
 
 from ibm.engines import ensemble
-from ibm.engines.ensemble import Arrival, Execution
+from ibm.engines.execution import Execution
 from ibm.engines.protocol import ESTABLISHED, LOST, UNDECIDED
+from ibm.engines.recording import Arrival
 from ibm.model import schedule
 from ibm.model.binding import Binding
 from ibm.model.community import Community

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ibm.engines.ensemble import Execution, simulate
+from ibm.engines.ensemble import simulate
+from ibm.engines.execution import Execution
 from ibm.model.community import Community
 from ibm.model.errors import InputError
 from ibm.model.schedule import check_scaling

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ibm.engines.ensemble import Execution
+from ibm.engines.execution import Execution
 from ibm.model.schema import Run
 
 
@@ -32,7 +32,7 @@ def as_json(value: Any) -> Any:
 def stage(execution: Execution, start: float, end: float) -> Execution:
     """The execution of the part of a study that lies between two shares of the whole."""
     report = execution.progress
-    return Execution(execution.threads, report and (lambda share: report(start + share * (end - start))))
+    return replace(execution, progress=report and (lambda share: report(start + share * (end - start))))
 
 
 def independent(runs: list[Run]) -> list[Run]:

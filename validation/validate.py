@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ibm.engines.ensemble import Execution, simulate
+from ibm.engines.ensemble import simulate
+from ibm.engines.execution import Execution
 from ibm.model.community import Community
 from ibm.model.errors import listed
 from ibm.model.formula import Array

@@ -73,3 +73,12 @@ def read_against(source: Any, community: Community, times: Array) -> Array:
     if skipped := int(np.isnan(found[:, 1:, : len(community.names), 0]).any(axis=(0, 2)).sum()):
         warn(f"{table.name} lacks {skipped} of the {times.size} recorded times, so the verdict covers only the rest.")
     return found
+
+
+def as_columns(values: Array, community: Community, times: Array) -> dict[str, list[Any]]:
+    """What `read_against` found, as a table that it reads to the same values."""
+    own = values[:, :, : len(community.names)]
+    replicate, time, species = np.nonzero(~np.isnan(own[..., 0]))
+    columns = {"replicate": replicate, "time": times[time], "species": np.array(community.names)[species]}
+    columns |= dict(zip(observables(community), own[replicate, time, species].T, strict=True))
+    return {name: column.tolist() for name, column in columns.items()}

@@ -24,6 +24,13 @@ def built_in() -> dict[str, Path]:
     return {path.stem: path for path in sorted(FOLDER.glob("*.toml"))}
 
 
+def is_stored(scenario: PathLike) -> bool:
+    """Whether it names a result, or the folder of one."""
+    if os.path.isdir(scenario):
+        return str(scenario).strip().lower().replace("_", "-") not in built_in()
+    return Path(scenario).suffix.lower() in STORED
+
+
 def source_text(scenario: PathLike) -> tuple[str, Path]:
     """The TOML text of a scenario, and the folder from which its tables are found."""
     path, known = Path(scenario), built_in()
@@ -32,10 +39,10 @@ def source_text(scenario: PathLike) -> tuple[str, Path]:
     elif not os.path.exists(path):
         hint = "Check the path." if path.suffix or len(path.parts) > 1 else suggestion(str(scenario), known)
         raise InputError("scenario", f"{shown(str(scenario), 200)} is neither a file nor a built-in scenario. {hint}")
-    if path.suffix.lower() in STORED or os.path.isdir(path):
-        from ecolimit.result import recorded_scenario
+    if is_stored(path):
+        from ecolimit.result import recorded
 
-        return recorded_scenario(path), path.parent
+        return recorded(path)["scenario"], path.parent
     return decode(read_bytes(path, "scenario"), str(path), "scenario"), path.parent
 
 

@@ -10,7 +10,7 @@ import re
 import unicodedata
 import warnings
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -229,7 +229,14 @@ def read_grid(path: Any, field: str) -> Table:
 
 
 def read_table(source: Any, field: str, headings: Iterable[str]) -> Table:
-    """From a path or a pandas data frame."""
+    """From a path, a pandas data frame, or what makes one: columns by name, or a list of rows by name."""
+    if isinstance(source, Mapping | list):
+        import pandas as pd
+
+        try:
+            source = pd.DataFrame(source)
+        except (ValueError, TypeError):
+            raise InputError(field, "needs columns of one length, a data frame or the path of a table.") from None
     expected, separator = set(map(key, headings)), None
     if hasattr(source, "itertuples"):
         name, named_rows = "the table", source.index.dtype.kind not in "iu" or source.index.name is not None

@@ -80,6 +80,8 @@ def write_whole(writers: dict[Path, Callable[[Path], object]]) -> None:
         for path, write in writers.items():
             path.parent.mkdir(parents=True, exist_ok=True)
             write(drafts[path])
+            with open(drafts[path], "rb+") as draft_file:
+                os.fsync(draft_file.fileno())  # or a crash could leave an empty file in the old one's place
         for path, draft in drafts.items():
             draft.replace(path)
     except OSError as error:

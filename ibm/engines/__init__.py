@@ -1,7 +1,11 @@
 """The engines: one for discrete steps, one for continuous time, and one for plants that are only counted.
 
 protocol         what every engine is told, and what it reports
-ensemble         runs replicates on threads, and turns reports into datasets or errors
+ensemble         trajectories and invasions of many replicates
+live             one replicate, a record at a time
+recording        the arrays that engines fill, and the dataset that they become
+driving          threads, clusters and checkpoints
+execution        the choice of those
 populations      drawing founders and recording, for inherited traits
 genomes          meiosis and mutation of explicit loci
 genetic_records  what a run with sex records

@@ -9,7 +9,6 @@ from ibm.engines.protocol import Output
 from ibm.model.community import Community
 from ibm.model.errors import InputError
 from ibm.model.records import by_population
-from ibm.model.schedule import weight
 from ibm.model.schema import Run
 
 COLUMNS = ("heterozygosity", "expected_heterozygosity", "genic_variance", "selection_differential", "response")
@@ -38,18 +37,18 @@ def arrays(community: Community, run: Run, replicates: int, times: int, snapshot
     }
 
 
-def _genotypes(community: Community, run: Run, output: Output, snapshots: np.ndarray) -> np.ndarray:
+def _genotypes(community: Community, output: Output, snapshots: np.ndarray) -> np.ndarray:
     """1 for a plus allele, and -1 where there is no such individual or locus."""
     words = output.genomes.astype("<u8").reshape(*output.genomes.shape[:-1], 2, output.genomes.shape[-1] // 2)
     alleles = np.unpackbits(words.view(np.uint8), axis=-1, count=community.most_loci, bitorder="little").view(np.int8)
-    counts = np.rint(np.nan_to_num(output.summaries[..., 0][:, snapshots]) / weight(run))
+    counts = np.rint(np.nan_to_num(output.summaries[..., 0][:, snapshots]))
     alleles[np.arange(alleles.shape[3]) >= counts[..., None]] = -1
     for g, own in enumerate(community.populations):
         alleles[:, :, g, ..., own.loci.count if own.loci else 0 :] = -1
     return alleles.swapaxes(-1, -2)
 
 
-def variables(community: Community, run: Run, output: Output, snapshots: np.ndarray) -> dict[str, Any]:
+def variables(community: Community, output: Output, snapshots: np.ndarray) -> dict[str, Any]:
     """`output.summaries` already holds abundances."""
     found, variance = dict(zip(COLUMNS, np.moveaxis(output.genetics, -1, 0), strict=True)), output.summaries[..., 2]
     with np.errstate(all="ignore"):
@@ -66,5 +65,5 @@ def variables(community: Community, run: Run, output: Output, snapshots: np.ndar
         data["locus"] = np.arange(1, community.most_loci + 1)
     if output.genomes.size:
         axes_of_sample = "replicate", "snapshot", "species", "genotyped", "locus", "haplotype"
-        data["genotype"] = by_population(community, axes_of_sample, _genotypes(community, run, output, snapshots))
+        data["genotype"] = by_population(community, axes_of_sample, _genotypes(community, output, snapshots))
     return data

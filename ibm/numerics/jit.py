@@ -1,6 +1,5 @@
 """Compilation settings, and a disk cache that any edit to the package invalidates."""
 
-import hashlib
 import os
 import tempfile
 from collections.abc import Callable
@@ -12,16 +11,16 @@ import numpy as np
 import platformdirs
 from numba.core.types import unliteral
 
+from ibm import source_digest
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 signed = cast(Callable[[Any], int], np.int64)  # an unsigned number mixed with a signed one would become a float
 
 
 def _cache_directory() -> str | None:
     """A folder named after the source, because Numba's own key misses edits to the functions that one calls."""
-    package = Path(__file__).parent.parent
-    source = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(package.rglob("*.py"))))
     root = os.environ.get("ECOLIMIT_CACHE") or platformdirs.user_cache_dir("ecolimit")
-    directory = Path(root, source.hexdigest()[:16])
+    directory = Path(root, source_digest())
     try:
         directory.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=directory).close()
