@@ -50,26 +50,28 @@ def expansion(quick: bool) -> Drawn:
     return _figure({name: model.changed(time=8 if quick else 50) for name, model in models.items()}, quick, 2)
 
 
-def _wave(gradient: float, limit: str, time: float) -> dict[str, Any]:
+def _wave(gradient: float, limit: str, founders: str, time: float) -> dict[str, Any]:
+    start = {"density": "exp(-x^2)", "mean": "gradient * x", "variance": 1}
     model = varied(
         el.load("range-expansion", gradient=gradient, slope=1),
-        {"initial": {"density": "exp(-x^2)", "mean": "gradient * x", "variance": 1}},
-        space={"x": [-3.2 * time, 3.2 * time], "step": 0.05},
+        {"initial": start} if founders == "compact" else {},
+        space={"x": [-4 * time, 4 * time], "step": 0.05},
     )
     found = el.ranges(el.solve(model, limit, time=time, record_every=time / 20)).findings["species"]["focal"]
-    return {"gradient": gradient, "limit": limit, "speed": found["speed"], "amplitude": found["amplitude"]}
+    return {"gradient": gradient, "limit": limit, "founders": founders} | {k: found[k] for k in ("speed", "amplitude")}
 
 
 def waves(quick: bool) -> Drawn:
-    """Fig. 4. The founders are compact, so that their tail does not set the speed."""
+    """Fig. 4. The paper's founders have a long, adapted tail, which sets the speed. Compact ones spread more slowly."""
     gradients = [0.2, 2] if quick else [*np.arange(0, 1, 0.1), *np.arange(1, 6.6, 0.5)]
-    cases = [(g, limit, 10 if quick else 80) for limit in ("moments", "fixed-variance") for g in gradients]
+    kinds = [(limit, founders) for founders in ("long-tailed", "compact") for limit in ("moments", "fixed-variance")]
+    cases = [(g, *kind, 10 if quick else 50) for kind in kinds for g in gradients]
     table, (figure, axes) = pd.DataFrame(on_all_cores(_wave, cases, quick)).astype({"speed": float}), panels(1, 2)
     for each, name in zip(axes, ("speed", "amplitude"), strict=True):
-        for limit, own in table.groupby("limit", sort=False):
-            each.plot(own.gradient, own[name].where(own.amplitude > 1e-3, 0), "o-", ms=3, label=limit)
+        for kind, own in table.groupby(["limit", "founders"], sort=False):
+            each.plot(own.gradient, own[name].where(own.amplitude > 1e-3, 0), "o-", ms=3, label=", ".join(kind))
         each.set(xlabel="Gradient", ylabel=f"Wave {name}")
-    axes[0].legend(frameon=False)
+    axes[1].legend(frameon=False)
     return figure, table
 
 
@@ -95,11 +97,12 @@ def exclusion(quick: bool) -> Drawn:
 
 
 def _at_the_margin(optimum: str, end: float, dispersal: float, quick: bool) -> el.Model:
+    """No founders lie beyond the barrier: they would find a refuge at the far edge, where gene flow is one-sided."""
     species = [
         {
             "growth": f"R{k} - S/2 * (z - ({optimum}))^2",
             "initial": {
-                "density": f"1 / (exp((x - {place}) / sqrt(2)) + exp(({place} - x) / sqrt(2)))",
+                "density": f"(x < 45) / (exp((x - {place}) / sqrt(2)) + exp(({place} - x) / sqrt(2)))",
                 "mean": optimum,
                 "variance": 1,
             },
@@ -143,8 +146,8 @@ def patchy(quick: bool) -> Drawn:
 
 def drift(quick: bool) -> Drawn:
     """Founders fill the middle of the line in the state of the plateau. Mutation (U = 0.02) renews their variance."""
-    gradients, sizes = ([0.2, 3], [1, 30]) if quick else ([0.1, 0.2, 0.5, 1, 2, 3, 4, 5], [0.3, 1, 3, 10, 30, 100, 300])
-    rows, run = [], {"time": 20 if quick else 100, "record_every": 10, "replicates": 8 if quick else 24}
+    gradients, sizes = ([0.2, 3], [1, 30]) if quick else ([0.1, 0.2, 0.5, 1, 2, 3, 4, 5], [0.3, 1, 3, 10, 30, 100])
+    rows, run = [], {"time": 20 if quick else 60, "record_every": 10, "replicates": 8 if quick else 16}
     for gradient in gradients:
         model = varied(el.load("range-expansion", gradient=gradient, U=0.02), space={"x": [-30, 30]}).changed(**run)
         plateau = el.ranges(el.solve(model, "moments", time=1)).findings["species"]["focal"]["plateau"]

@@ -52,7 +52,7 @@ def served(*arguments, program=(sys.executable, "-m", "ecolimit"), **options):
 class Page:
     def __init__(self, page):
         self.page, self.status = page, page.locator(".status")
-        self.shows("t = 0,")
+        self.shows("t = 0:")
 
     def shows(self, status):
         expect(self.status).to_contain_text(status)

@@ -1,6 +1,7 @@
 """The page: SolaraViz's play, step and reset, around a scenario picker, sliders and the figure."""
 
 import threading
+import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -20,6 +21,9 @@ from ibm.model.schema import Model
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # Solara's, about Mesa's own hooks
     from mesa.visualization import SolaraViz
+
+# Mesa's cards for sliders and steps are hidden. Its sliders make each new model in the page's thread, and freeze it.
+WITHOUT_MESA_PARAMETERS = ".v-navigation-drawer .v-card:nth-child(n+2) { display: none }"
 
 
 @dataclass(frozen=True)
@@ -50,21 +54,22 @@ class Choice:
 class Stage(mesa.Model):
     """What SolaraViz steps. Its Reset makes a new one, which starts the run again with the visitor's settings."""
 
-    def __init__(self, watch: Watch, reset: Callable[[], None] | None = None, **_: Any) -> None:
+    def __init__(self, watch: Watch, reset: Callable[[], None] | None = None, **kwargs: Any) -> None:
         super().__init__()
         self.watch = watch
         if reset:
             reset()
 
     def step(self) -> None:
-        self.watch.step()
-        self.running = self.watch.running
+        """It never stops running, or Mesa would lock its buttons, though invaders or more time can revive a run."""
+        if not self.watch.step():
+            time.sleep(0.1)
 
 
 @solara.component
 def _Setting(slider: Slider, value: float, change: Callable[[Slider, float], None]) -> None:
     kind = f"{'run' if slider.of_run else 'parameter'}-{slider.name}"
-    with solara.Row(classes=[kind], gap="8px", style={"align-items": "center"}):
+    with solara.Row(classes=[kind], gap="8px", style={"align-items": "center", "margin-top": "16px"}):
         solara.v.Slider(
             v_model=slider.nearest(value),
             on_v_model=lambda k: change(slider, slider.stops[k]) if k != slider.nearest(value) else None,
@@ -131,28 +136,29 @@ def Page(first: Choice) -> None:
         restart()
 
     def read(path: str) -> None:
+        if not path.strip():
+            return
         own.set({name: model for name, model in own.value.items() if name != path.strip()})
         pick(path.strip())
         if not unread.value:
             own.set(own.value | {choice.value.name: choice.value.base})
 
     solara.use_effect(restart, [])
+    # With new functions, each frame would draw the fields again, and wipe what is being typed in them.
+    on_change, on_path = solara.use_memo(lambda: (change, read), [])
     stage, arguments = solara.use_memo(lambda: (Stage(watch), {"watch": watch, "reset": restart}), [])
     current = choice.value
     solara.Title("ecolimit")
-    SolaraViz(stage, model_params=arguments, name="ecolimit", play_interval=20).key(
-        f"{current.name} {frame.value.revivals}"
-    )
+    solara.Style(WITHOUT_MESA_PARAMETERS)
+    SolaraViz(stage, model_params=arguments, name="ecolimit", play_interval=20)
     with solara.Row(style={"flex-wrap": "wrap", "align-items": "flex-start", "padding": "8px"}):
         with solara.Column(gap="0px", style={"width": "290px"}):
             solara.Select(
                 "Scenario", list(dict.fromkeys([*own.value, *built_in()])), current.name, pick, classes=["scenario"]
             )
-            solara.InputText(
-                "Or the path of your file", on_value=lambda path: read(path) if path.strip() else None, dense=True
-            )
+            solara.InputText("Or the path of your file", on_value=on_path, dense=True)
             for slider in current.sliders:
-                _Setting(slider, current.value(slider), change).key(f"{current.name} {slider.of_run} {slider.name}")
+                _Setting(slider, current.value(slider), on_change).key(f"{current.name} {slider.of_run} {slider.name}")
             try:
                 solara.FileDownload(current.model().to_toml().encode(), "scenario.toml", "Save as a scenario file")
             except InputError:
@@ -165,4 +171,5 @@ def Page(first: Choice) -> None:
 
 def view(scenario: Scenario = "logistic-selection", /) -> Any:
     """The page of `ecolimit view`, to show in a Jupyter notebook."""
-    return Page(Choice.of("your model" if isinstance(scenario, Model) else str(scenario), load(scenario)))
+    first = Choice.of("your model" if isinstance(scenario, Model) else str(scenario), load(scenario))
+    return solara.AppLayout(children=[Page(first)], sidebar_open=True)

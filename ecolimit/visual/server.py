@@ -4,6 +4,7 @@ import contextlib
 import os
 import socket
 import threading
+import warnings
 import webbrowser
 from typing import Any
 
@@ -25,6 +26,7 @@ def serve(name: str, model: Model, port: int | None, browser: bool) -> None:
     global page
     os.environ |= {"SOLARA_APP": f"{__name__}:page", "SOLARA_MODE": "production"}
     os.environ |= {"SOLARA_TELEMETRY_MIXPANEL_ENABLE": "false", "SOLARA_THEME_SHOW_BANNER": "false"}
+    warnings.filterwarnings("ignore", "Cookies with samesite")  # about pages inside other sites
     with _listening(port) as listener:
         import uvicorn
 

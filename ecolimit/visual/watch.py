@@ -31,7 +31,6 @@ class Frame:
     news: str = ""
     problem: str = ""
     no_limit: str = ""
-    revivals: int = 0  # of a run that had ended
 
 
 class Watch:
@@ -47,12 +46,8 @@ class Watch:
 
     def _draw(self) -> None:
         if self.model and self._board:
-            status = f"t = {self.model.t:g}, {self.model.count:,} individuals"
+            status = f"t = {self.model.t:g}: {self.model.count:,} individuals"
             self._say(image=self._board.png(self.by_trait), status=status)
-
-    @property
-    def running(self) -> bool:
-        return bool(self.frame.busy == PREPARING or (self.model and self.model.running))
 
     def ask(self) -> int:
         """Announce a restart, which voids any that is under way."""
@@ -61,8 +56,8 @@ class Watch:
 
     def restart(self, request: int, settings: Callable[[], Model], catch_up: bool) -> None:
         """With `catch_up`, run on to the time that the last run had reached."""
-        ended, until = not self.running, self.model.t if catch_up and self.model else 0.0
-        self._say(busy=PREPARING, news="", problem="", no_limit="", revivals=self.frame.revivals + (ended and catch_up))
+        until = self.model.t if catch_up and self.model else 0.0
+        self._say(busy=PREPARING, news="", problem="", no_limit="")
         self._show(self.frame)
         time.sleep(SETTLING)
         try:
@@ -126,22 +121,26 @@ class Watch:
                     self._say(problem=str(error))
         self._show(self.frame)
 
-    def step(self) -> None:
+    def step(self) -> bool:
+        """False if there is no step to take."""
+
         def advance(model: MesaModel, board: Board) -> None:
             if model.running:
                 model.step()
                 board.note()
                 self._say(news=self._news(), problem="")
 
-        self._act(advance)
+        model = self.model
+        if ready := bool(model and model.running and self.frame.busy != PREPARING):
+            self._act(advance)
+        return ready
 
     def add_invaders(self, count: int, species: str, mean: float | None) -> None:
         def add(model: MesaModel, board: Board) -> None:
-            ended = not model.running
             model.add_invaders(count, species, mean)
             board.note(invasion=True)
             news = f"Added {count:,} of {species} at t = {model.t:g}. The limit goes on without them."
-            self._say(news=news, problem="", revivals=self.frame.revivals + ended)
+            self._say(news=news, problem="")
 
         self._act(add)
 

@@ -297,7 +297,7 @@ class Model(Part):
 
     def to_toml(self) -> str:
         """The text of a scenario file that holds this model."""
-        given = plain(self) | {"run": plain(self.run) | {"seed": self.run.seed}}
+        given = plain(self._with(run=_updated(self.run, {"seed": self.run.seed})))
         return as_toml({"format_version": FORMAT_VERSION} | given)
 
     def _with_invasion(self, **settings: Any) -> Self:

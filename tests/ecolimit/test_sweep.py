@@ -129,5 +129,9 @@ def test_a_cluster_gives_the_same_bits_though_a_worker_is_killed():
         address, settings = cluster.scheduler_address, {"size": 1, "replicates": 9, "time": 2}
         for name in ("logistic-selection", "range-limits"):
             assert el.simulate(name, client=address, **settings).identical(el.simulate(name, **settings))
-        with pytest.raises(el.RunError, match="Replicate 0 passed the cap"):
-            el.simulate("logistic-selection", client=client, max_individuals=2000, **settings)
+        failures = set()
+        for where in (client, None):
+            with pytest.raises(el.RunError, match="passed the cap") as failure:
+                el.simulate("logistic-selection", client=where, max_individuals=1200, **settings)
+            failures.add(str(failure.value))
+        assert len(failures) == 1

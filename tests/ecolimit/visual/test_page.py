@@ -47,7 +47,7 @@ def test_play_slide_invade_and_reset(page, scenario):
     (_, founders), first = page.state(), page.image()
 
     page.press("▶")
-    expect(page.status).not_to_contain_text("t = 0,")
+    expect(page.status).not_to_contain_text("t = 0:")
     page.press("❚❚")
     expect(page.page.get_by_role("button", name="Step")).to_be_enabled()
     page.page.wait_for_timeout(700)  # for a step that was under way
@@ -65,10 +65,10 @@ def test_play_slide_invade_and_reset(page, scenario):
     page.shows(f"{count + 25:,.0f} individuals")
 
     page.press("Reset")
-    page.shows("t = 0,")
+    page.shows("t = 0:")
     assert page.state()[1] == pytest.approx(5 * founders, rel=0.05)
     page.press("Step")
-    page.shows("t = 1,")
+    page.shows("t = 1:")
 
 
 def test_trouble_shows_a_message_and_the_page_goes_on(page, tmp_path):
@@ -81,8 +81,9 @@ def test_trouble_shows_a_message_and_the_page_goes_on(page, tmp_path):
     page.press("Step")
     page.says("Everyone has died out")
     page.press("Add invaders")
-    page.shows("t = 1, 10 individuals")
-    expect(page.page.get_by_role("button", name="Step")).to_be_enabled()
+    page.shows("t = 1: 10 individuals")
+    page.press("Step")
+    page.shows("t = 2: 0 individuals")
 
     with page.page.expect_download() as download:
         page.press("Save as a scenario file")
@@ -92,4 +93,5 @@ def test_trouble_shows_a_message_and_the_page_goes_on(page, tmp_path):
     page.enter("Or the path of your file", tmp_path / "missing.toml")
     page.says("neither a file nor a built-in")
     page.enter("Or the path of your file", tmp_path / "saved.toml")
-    page.shows("t = 0, 300 individuals")
+    page.shows("t = 0:")
+    expect(page.page.get_by_label("r", exact=True)).to_have_value("-50.0")
