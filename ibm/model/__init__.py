@@ -9,6 +9,7 @@ sex            the infinitesimal model and explicit loci, once bound
 geography      the habitat, founders' places and dispersal
 space          those, once bound
 competition    the strengths between populations
+kernels        how those fall off with the distance in traits
 community      the bound model that engines and limits read
 formula        safe expression trees
 distributions  variation of a rate among individuals
@@ -16,5 +17,6 @@ schedule       size, rescaling and the times that are recorded
 records        the layout of what is recorded
 writing        a model as the text of a scenario file
 fields         the layout of what is recorded by place
+part           the base of the schema's parts
 errors         what can go wrong
 """

@@ -12,6 +12,7 @@ from ibm.model.community import NON_NEGATIVE, Population
 from ibm.model.distributions import Variation
 from ibm.model.errors import InputError
 from ibm.model.formula import Array
+from ibm.model.kernels import check_taken, kernel_of
 from ibm.model.schema import Distribution, Model, Species, WithinBetween
 
 _ONLY_PLANTS = "only annual plants draw their rates. Give a number or formula, and use environmental_variance."
@@ -41,14 +42,9 @@ def strengths(
             1 if apart else _constant_sensitivity(*each) for each, apart in zip(members, varying_in_space, strict=True)
         ]
         strength *= np.array(factors)[:, None]
-    if model.competition.kernel == "shifted":  # Shirani & Miller (2021), eq. 23
-        widths = np.array([population.widths for population in populations])
-        strength *= np.sqrt(2 * widths[:, None] / (widths[:, None] + widths)).prod(axis=-1)
-        strength *= np.exp(asymmetry(model, populations) ** 2 * (widths[:, :1] + widths[:, 0]) / 2)
-    if model.competition.kernel == "overlap":  # of two resource-use curves with one centre (Week et al. 2020, eq. 50)
-        use = np.array([bind.positive("niche.use", given.niche.use) for given, bind in members if given.niche])
-        widths = np.array([population.widths for population in populations])
-        strength *= np.outer(use, use) / np.sqrt(2 * math.pi * (widths[:, None] + widths)).prod(axis=-1)
+    kernel, widths = kernel_of(model.competition), np.array([population.widths for population in populations])
+    use = [bind.positive("niche.use", own.niche.use) if own.niche else 1.0 for own, bind in members]
+    strength *= kernel.height(widths, np.array(use), asymmetry(model, populations))
     correlation, drawn = _correlation(model, drawn)
     varying = {(i * classes + k, j * classes + k): v for (i, j), v in drawn.items() for k in range(classes)}
     return strength, dict(sorted(varying.items())), correlation
@@ -56,8 +52,8 @@ def strengths(
 
 def asymmetry(model: Model, populations: Sequence[Population]) -> float:
     given = model.competition
-    if given.asymmetry is not None and given.kernel != "shifted":
-        raise InputError("competition.asymmetry", 'has no effect on this kernel. Set kernel = "shifted".')
+    if given.asymmetry is not None:
+        check_taken(given, "asymmetry", "competition.asymmetry")
     most = 5 / math.sqrt(2 * max(own.niche_width for own in populations) + 1e-300)  # SDs of the kernel
     return Binding(model.parameters, "competition").number("asymmetry", given.asymmetry, -most, most)
 

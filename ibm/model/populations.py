@@ -12,6 +12,7 @@ from ibm.model.errors import InputError, shown, suggestion
 from ibm.model.formula import Array, normal_name
 from ibm.model.geography import movement, placed
 from ibm.model.inheritance import heredity
+from ibm.model.kernels import check_taken, kernel_of
 from ibm.model.schema import Distribution, Model, Species
 from ibm.model.space import Habitat
 
@@ -66,11 +67,12 @@ def _niche_widths(model: Model, given: Species, bind: Binding) -> Array:
             )
         return np.zeros(len(bind.traits))
     if given.niche is not None:
-        if kernel != "overlap" and given.resource is None and "use" in given.niche.model_fields_set:
-            raise InputError(bind.field("niche.use"), 'has no effect on this kernel. Set kernel = "overlap".')
+        if given.resource is None and "use" in given.niche.model_fields_set:
+            check_taken(model.competition, "use", bind.field("niche.use"))
         return bind.vector("niche.width", given.niche.width, positive=True)
-    if variance is None or kernel == "overlap":
-        other = ", or set competition.variance" if kernel != "overlap" else ""
+    shared = "variance" in kernel_of(model.competition).keys
+    if variance is None or not shared:
+        other = ", or set competition.variance" * shared
         raise InputError(
             bind.field("niche"), f"is required by the {kernel} kernel. Add niche = {{ width = ... }}{other}."
         )

@@ -79,7 +79,7 @@ class Initial(Part):
 
 
 class Inheritance(Part):
-    kind: Annotated[Literal["clonal", "infinitesimal", "loci"], AnyCase] = "clonal"
+    kind: Annotated[str, AnyCase] = "clonal"  # one of `inheritance.KINDS`
     mutation_variance: Value = None
     # sexual
     heritability: Value = None
@@ -224,7 +224,7 @@ class Competition(Part):
     """`strength` is one value, `{intra, inter}`, or a matrix (row: the species affected; "NA": not known)."""
 
     strength: Annotated[Any, PlainValidator(_strength), PlainSerializer(plain)] = 0.0
-    kernel: Annotated[Literal["uniform", "gaussian", "overlap", "shifted"], AnyCase] = "uniform"
+    kernel: Annotated[str, AnyCase] = "uniform"  # one of `kernels.KERNELS`
     variance: Value = None
     asymmetry: Formula | None = None
     classes: Value = "apart"
