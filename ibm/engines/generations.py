@@ -74,9 +74,9 @@ def _breed(growth: Growth, job: Job, task: int, b: int) -> int:
         block.value, block.trait = rates[bad], job.expressed[0, bad]
         return p.BAD_RATE
     for i in range(count):
-        rates[i] = (rates[i] - crowding[i]) * duration
-    bad = draw_broods(job.stream, rates, own.brood_variance, job.stock.broods[block.start :], job.spare)
+        crowding[i] = (rates[i] - crowding[i]) * duration
+    bad = draw_broods(job.stream, crowding[:count], own.brood_variance, job.stock.broods[block.start :])
     if bad >= 0:
-        block.value, block.trait = math.exp(rates[bad]), job.expressed[0, bad]
+        block.value, block.trait = math.exp(crowding[bad]), job.expressed[0, bad]
         return p.BAD_BROOD
     return p.RUNNING

@@ -16,11 +16,12 @@ from ibm.numerics import BLOCK
 from ibm.numerics.bits import Words, add_ones, blend, counters, ones_in
 from ibm.numerics.bundle import Bundle
 from ibm.numerics.jit import inline, kernel
-from ibm.numerics.memory import flat, prefetch
+from ibm.numerics.memory import flat, prefetch, scratch
 from ibm.numerics.samplers import first_above
-from ibm.numerics.streams import Stream, U, advance, load, next_bits, store, uniform
+from ibm.numerics.streams import Stream, U, fill_bits, next_bits, uniform
 
 Parents = NDArray[np.uint32]
+AHEAD = 24  # parents, whose genomes are fetched while earlier ones are at work
 _WHOLES = ("sexual", "among_fathers", "loci", "words", "species", "free", "alike")
 _KIND = np.dtype([(name, "i8") for name in _WHOLES] + [(name, "f8") for name in ("selfing", "mutation", "linkage")])
 
@@ -157,16 +158,15 @@ def _cross_over(stream: Stream, hazards: Array, parent: Words, gamete: Words) ->
 @kernel
 def _segregate(stream: Stream, genomes: Words, parents: Parents, out: Words, width: int) -> None:
     """Free recombination, in pairs of words. Genomes of this width lie end to end in `genomes` and `out`."""
-    state, half = load(stream), width // 2
+    masks, half, last = scratch(np.uint64), width // 2, parents.size - 1  # type: ignore[call-arg, var-annotated]
     for w in range(0, half, 2):
-        for i in range(parents.size if w % 8 == 0 else 0):
-            prefetch(genomes, np.int64(parents[i]) * width + w)  # type: ignore[call-arg]
-            prefetch(out, i * width + w)  # type: ignore[call-arg]
-        for i in range(parents.size):
-            first, state = advance(state)
-            second, state = advance(state)
-            blend(out, i * width + w, genomes, np.int64(parents[i]) * width + w, half, first, second)  # type: ignore[call-arg]
-    store(stream, state)
+        for first in range(0, parents.size, BLOCK // 2):
+            count = min(BLOCK // 2, parents.size - first)
+            fill_bits(stream, masks[: 2 * count])
+            for k in range(count):
+                i = first + k
+                prefetch(genomes, np.int64(parents[U(min(i + AHEAD, last))]) * width + w)  # type: ignore[call-arg]
+                blend(out, i * width + w, genomes, np.int64(parents[U(i)]) * width + w, half, masks, 2 * k)  # type: ignore[call-arg]
 
 
 @kernel

@@ -16,10 +16,10 @@ from ibm.model.community import Community
 from ibm.model.formula import Array
 from ibm.model.schema import Run
 from ibm.numerics import BLOCK
-from ibm.numerics.broods import MEANS
 from ibm.numerics.bundle import Bundle
+from ibm.numerics.exponential import exponentiate
 from ibm.numerics.jit import entry, inline, kernel, signed, summing
-from ibm.numerics.memory import copy, prefetch
+from ibm.numerics.memory import prefetch
 from ibm.numerics.plugs import call
 from ibm.numerics.samplers import first_above
 from ibm.numerics.streams import Stream, U, fill_uniform, uniform
@@ -204,12 +204,12 @@ def _mate(mates: Mates, job: Job, task: int, index: int) -> int:
         row[3], row[4] = mates.selection[g, 0], mates.selection[g, 1]
     elif task == BREED:
         start, count = stock.blocks[index].start, stock.blocks[index].count
-        copy(job.spare[MEANS][:count], stock.fitness[start:])
+        exponentiate(job.crowding[:count], stock.fitness[start:])
         _tally(
             mates.tallies[index],
             values[0][start : start + count],
             job.expressed[0],
-            job.spare[MEANS],
+            stock.fitness[start:],
             stock.broods[start:],
         )
     elif task == ALLOT and stock.suitors.function:

@@ -12,8 +12,8 @@ from ibm.model.formula import Array
 from ibm.numerics.bundle import Bundle
 from ibm.numerics.jit import inline, kernel
 from ibm.numerics.programs import RESULT, Assembler, evaluate, first_outside
-from ibm.numerics.samplers import fill_normal, next_normal
-from ibm.numerics.streams import Stream, load, store
+from ibm.numerics.samplers import fill_normal
+from ibm.numerics.streams import Stream
 
 GERMINATION, SURVIVAL, FECUNDITY, SENSITIVITY = range(4)
 RATE_NAMES = ("germination", "seed_survival", "fecundity", "sensitivity")
@@ -139,25 +139,12 @@ def look_up(table: Array, measured: int, scores: Array) -> None:
 
 
 @kernel
-def draw(stream: Stream, table: Array, measured: int, out: Array) -> None:
-    """Independent values of a distribution."""
-    if measured:
-        fill_normal(stream, out, 0.0, 1.0)
-        look_up(table, measured, out)
-        return
-    state = load(stream)
-    for i in range(out.size):  # in one loop, so that looking up overlaps with drawing
-        score, state = next_normal(stream, state)
-        out[i] = _quantile(table, score)
-    store(stream, state)
-
-
-@kernel
 def fill_rates(stream: Stream, tables: Tables, s: int, kind: int, registers: Array, out: Array, t: float) -> int:
     """One rate of the plants whose traits are in the registers. Returns the first that is out of range, or -1."""
     rate = tables.rates[s, kind]
     if rate.table_end > rate.table:
-        draw(stream, tables.quantiles[rate.table : rate.table_end], rate.measured, out)
+        fill_normal(stream, out, 0.0, 1.0)
+        look_up(tables.quantiles[rate.table : rate.table_end], rate.measured, out)
     elif not math.isnan(rate.fixed):
         fill_normal(stream, out, rate.fixed, 0.0)
     else:

@@ -84,13 +84,16 @@ class Recording:
 
     def dataset(self) -> xr.Dataset:
         community, output = self.community, self.output
-        data = records.trajectories(community, self.times, self.moments())
+        more: dict[str, Any] = {}
         if self.snapshots.size:
             axes = "replicate", "snapshot", "species", "individual"
-            data = data.assign_coords(snapshot=self.times[self.snapshots])
-            data["breeding_value"] = records.by_population(community, axes, output.samples)
-        if community.space and output.fields.size:
-            data = fields.with_fields(community.space, data, *self._fields())
+            more["snapshot"] = self.times[self.snapshots]
+            more["breeding_value"] = records.by_population(community, axes, output.samples)
         if community.sexual.any():
-            data = data.assign(genetic_records.variables(community, output, self.snapshots))
-        return data
+            more |= genetic_records.variables(community, output, self.snapshots)
+        data = records.trajectories(community, self.times, self.moments(), more)
+        return (
+            fields.with_fields(community.space, data, *self._fields())
+            if community.space and output.fields.size
+            else data
+        )

@@ -57,5 +57,5 @@ def _year(tables: Tables, job: Job, task: int, index: int) -> int:
                 return p.BAD_RATE
         for i in range(count):
             means[i] = math.log(spare[0, i] / (1 + spare[1, i] * max(means[i], 0.0)))
-        draw_broods(stream, means, POISSON, stock.broods[block.start :], spare)
+        draw_broods(stream, means, POISSON, stock.broods[block.start :])
     return p.RUNNING

@@ -26,11 +26,11 @@ from ibm.model.formula import Array
 from ibm.model.schedule import weight
 from ibm.model.schema import Run
 from ibm.numerics import BLOCK
-from ibm.numerics.broods import workspace
 from ibm.numerics.bundle import Bundle
 from ibm.numerics.memory import aligned
 from ibm.numerics.plugs import Plug, plug
 from ibm.numerics.streams import new_stream
+from ibm.numerics.terrain import workspace
 
 
 def _parts(community: Community, run: Run) -> dict[str, Part]:

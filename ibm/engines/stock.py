@@ -52,7 +52,7 @@ class Job(Bundle):
     stock: Stock
     stream: Stream
     expressed: Array  # by row: phenotypes
-    crowding: Array
+    crowding: Array  # BREED turns it into the logs of the mean broods
     spare: Array
     registers: Array
     parents: NDArray[np.uint32]  # mothers and fathers

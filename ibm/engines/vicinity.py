@@ -21,13 +21,12 @@ from ibm.model.errors import RunError
 from ibm.model.formula import Array
 from ibm.model.space import MATING_REACH
 from ibm.numerics import BLOCK
-from ibm.numerics.broods import workspace
 from ibm.numerics.bundle import Bundle
 from ibm.numerics.cells import Reach, cell_of, cells_for, closeness, new_reach, visited
 from ibm.numerics.jit import entry, kernel
 from ibm.numerics.samplers import first_above
 from ibm.numerics.streams import uniform
-from ibm.numerics.terrain import Terrain, disperse, new_terrain, settle, tally
+from ibm.numerics.terrain import Terrain, disperse, new_terrain, settle, tally, workspace
 
 RIVAL_REACH = 6.0  # radii
 MAX_SLOTS = 2**30

@@ -101,8 +101,10 @@ def over_populations(variable: xr.DataArray) -> Array:
     )
 
 
-def trajectories(community: Community, times: Array, moments: Moments) -> xr.Dataset:
-    """From moments by replicate and time."""
+def trajectories(
+    community: Community, times: Array, moments: Moments, more: dict[str, Any] | None = None
+) -> xr.Dataset:
+    """From moments by replicate and time, and any more variables."""
     axes, own = ("replicate", "time", "species"), columns(community, moments)
     coords = {"replicate": np.arange(len(moments.abundance)), "time": times, "species": community.names}
     whole = columns(community, pooled(moments, len(community.classes))) if community.structured else own
@@ -115,7 +117,7 @@ def trajectories(community: Community, times: Array, moments: Moments) -> xr.Dat
             ((*axes[:2], "resource"), moments.levels),
             [r.name for r in community.resources],
         )
-    return xr.Dataset(variables, coords)
+    return xr.Dataset(variables | (more or {}), coords)
 
 
 def recorded(community: Community, data: xr.Dataset) -> Moments:

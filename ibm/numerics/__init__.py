@@ -3,7 +3,7 @@
 jit          how functions are compiled and cached
 bundle       named arrays and numbers, passed as one pointer
 plugs        kernels that an engine calls by address, so that each is compiled only when a model needs it
-memory       prefetching
+memory       alignment, prefetching and scratch arrays
 bits         counting them
 streams      keyed random streams
 samplers     normal, gamma, Poisson and binomial draws

@@ -24,8 +24,8 @@ def ones_in(_: Any, word: Any) -> Any:
 
 
 @intrinsic
-def blend(_: Any, out: Any, place: Any, words: Any, first: Any, apart: Any, mask: Any, next_mask: Any) -> Any:
-    """Write two words at `place`: the bits of those at `first` where a mask has ones, and else of those further on."""
+def blend(_: Any, out: Any, place: Any, words: Any, first: Any, apart: Any, masks: Any, chosen: Any) -> Any:
+    """Write two words at `place`: the bits of those at `first` where two masks have ones, else of those further on."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         pair = ir.VectorType(ir.IntType(64), 2)
@@ -34,13 +34,11 @@ def blend(_: Any, out: Any, place: Any, words: Any, first: Any, apart: Any, mask
             data = context.make_array(signature.args[array])(context, builder, arguments[array]).data
             return builder.bitcast(builder.gep(data, [index]), pair.as_pointer())
 
-        masks = pair(ir.Undefined)
-        for lane in range(2):
-            masks = builder.insert_element(masks, arguments[5 + lane], ir.IntType(32)(lane))
+        mask = builder.load(at(5, arguments[6]), align=8)
         one, other = (builder.load(at(2, k), align=8) for k in (arguments[3], builder.add(*arguments[3:5])))
-        builder.store(builder.xor(other, builder.and_(builder.xor(one, other), masks)), at(0, arguments[1]), align=8)
+        builder.store(builder.xor(other, builder.and_(builder.xor(one, other), mask)), at(0, arguments[1]), align=8)
 
-    return types.void(out, types.int64, words, types.int64, types.int64, types.uint64, types.uint64), generate
+    return types.void(out, types.int64, words, types.int64, types.int64, masks, types.int64), generate
 
 
 def counters(words: int) -> Words:

@@ -11,6 +11,7 @@ from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 
 from ibm.model.formula import Array
+from ibm.numerics import BLOCK
 from ibm.numerics.jit import kernel
 
 
@@ -44,19 +45,35 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
     return types.void(array, types.int64), generate
 
 
+def _view(context: Any, builder: Any, kind: Any, data: Any, size: Any) -> Any:
+    view, itemsize = (
+        context.make_array(kind)(context, builder),
+        context.get_constant(types.intp, kind.dtype.bitwidth // 8),
+    )
+    populate_array(view, data=data, shape=[size], strides=[itemsize], itemsize=itemsize, meminfo=None)
+    return view._getvalue()
+
+
+@intrinsic
+def scratch(_: Any, item: Any) -> Any:
+    """An empty array of `BLOCK` items on the stack, which must not outlive the kernel that asks for it."""
+    kind = types.Array(item.instance_type, 1, "C")
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = cgutils.alloca_once(builder, context.get_data_type(kind.dtype), BLOCK)
+        data.align = 64
+        return _view(context, builder, kind, data, context.get_constant(types.intp, BLOCK))
+
+    return kind(item), generate
+
+
 @intrinsic
 def flat(_: Any, array: Any) -> Any:
     """A contiguous array along one axis."""
     kind = types.Array(array.dtype, 1, "C")
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        whole, view = (
-            context.make_array(array)(context, builder, arguments[0]),
-            context.make_array(kind)(context, builder),
-        )
-        populate_array(
-            view, data=whole.data, shape=[whole.nitems], strides=[whole.itemsize], itemsize=whole.itemsize, meminfo=None
-        )
-        return view._getvalue()
+        whole = context.make_array(array)(context, builder, arguments[0])
+        return _view(context, builder, kind, whole.data, whole.nitems)
 
     return (kind(array), generate) if array.layout == "C" else None

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from ibm.model.formula import Array
+from ibm.numerics import BLOCK
 from ibm.numerics.jit import inline, kernel
-from ibm.numerics.streams import State, Stream, U, advance, load, next_bits, store, uniform
+from ibm.numerics.memory import scratch
+from ibm.numerics.streams import Stream, U, fill_bits, next_bits, uniform
 
 LAYERS = 1024
 TAIL = 4.038849846109505  # where the base layer ends, if LAYERS layers of equal area are to close at the peak
@@ -22,13 +24,15 @@ def _layer_edges() -> Array:
 
 
 EDGES = _layer_edges()
+_UNITS = EDGES * 2.0**-52
+_CORES = (EDGES[1:] / EDGES[:-1] * (1 - 1e-15) * 2.0**63).astype(U)  # of the layers, in units of the random bits
 _HEIGHTS = np.exp(-(EDGES**2) / 2)
 
 
 @inline
 def _candidate(bits: Any) -> tuple[Any, float]:
     layer = bits & U(LAYERS - 1)
-    return layer, (np.int64(bits) >> 11) * 2.0**-52 * EDGES[layer]
+    return layer, (np.int64(bits) >> 11) * _UNITS[layer]
 
 
 @kernel
@@ -47,34 +51,26 @@ def _settle(stream: Stream, layer: Any, x: float) -> float:
 
 
 @inline
-def normal(stream: Stream) -> float:
+def _normal_from(stream: Stream, bits: Any) -> float:
     """The ziggurat method (Marsaglia & Tsang 2000), with separate bits for the layer and the value."""
-    layer, x = _candidate(next_bits(stream))
-    return x if abs(x) < EDGES[layer + U(1)] else _settle(stream, layer, x)
+    layer, x = _candidate(bits)
+    core = _CORES[layer]
+    return x if bits + core < core + core else _settle(stream, layer, x)
 
 
 @inline
-def next_normal(stream: Stream, state: State) -> tuple[float, State]:
-    """`normal(stream)` for a loop that keeps the stream's state in registers."""
-    bits, state = advance(state)
-    layer, x = _candidate(bits)
-    if abs(x) >= EDGES[layer + U(1)]:
-        store(stream, state)
-        x = _settle(stream, layer, x)
-        state = load(stream)
-    return x, state
+def normal(stream: Stream) -> float:
+    return _normal_from(stream, next_bits(stream))
 
 
 @kernel
 def add_normal(stream: Stream, values: Array, sd: float) -> None:
-    """Add `sd * normal(stream)` to each value."""
-    if sd == 0:
-        return
-    state = load(stream)
-    for i in range(values.size):
-        x, state = next_normal(stream, state)
-        values[i] += sd * x
-    store(stream, state)
+    bits: Any = scratch(np.uint64)  # type: ignore[call-arg]
+    for first in range(0, values.size if sd else 0, BLOCK):
+        part = values[first : first + BLOCK]
+        fill_bits(stream, bits[: part.size])
+        for i in range(part.size):
+            part[i] += sd * _normal_from(stream, bits[i])
 
 
 @kernel

@@ -1,7 +1,8 @@
 """Random streams keyed by seed, replicate, step, block and purpose, and never by thread.
 
 Philox4x64-10 (Salmon et al. 2011) turns the key into the state of an SFC64 generator (Doty-Humphrey's
-PractRand), which then supplies the block. Both are the generators of the same names in NumPy.
+PractRand), which then supplies the block. Both are the generators of the same names in NumPy. Long arrays are filled
+by `LANES` such generators side by side, whose states that one draws.
 """
 
 from typing import Any
@@ -9,15 +10,20 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from ibm.model.formula import Array
+from ibm.numerics import BLOCK
 from ibm.numerics.jit import inline, kernel
+from ibm.numerics.memory import scratch
 
 Stream = NDArray[np.uint64]
 State = tuple[Any, Any, Any, Any]
 U = np.uint64
+LANES = 4
+LANES_FROM = 32  # numbers; fewer do not repay the seeding
 
 
 def new_stream() -> Stream:
@@ -72,21 +78,65 @@ def next_bits(stream: Stream) -> Any:
     return bits
 
 
-@inline
-def _fraction(bits: Any) -> float:
-    return (np.int64(bits >> U(12)) + 0.5) * 2.0**-52  # type: ignore[return-value]
+@intrinsic
+def _run_lanes(_: Any, seeds: Any, out: Any, rounds: Any) -> Any:
+    """`advance` on vectors. `seeds` holds a, b and c for every lane, and the counters start at 1."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        vector, add = ir.VectorType(ir.IntType(64), LANES), builder.add
+        source, target = (
+            builder.bitcast(context.make_array(kind)(context, builder, array).data, vector.as_pointer())
+            for kind, array in zip(signature.args[:2], arguments, strict=False)
+        )
+        one, three, eleven, left, right = (vector([k] * LANES) for k in (1, 3, 11, 24, 40))
+        first = [builder.load(builder.gep(source, [ir.IntType(64)(k)]), align=8) for k in range(3)]
+        state = [cgutils.alloca_once_value(builder, value) for value in (*first, one)]
+        with cgutils.for_range(builder, arguments[2]) as loop:
+            a, b, c, counter = map(builder.load, state)
+            bits, turned = add(add(a, counter), b), builder.or_(builder.shl(c, left), builder.lshr(c, right))
+            builder.store(bits, builder.gep(target, [loop.index]), align=8)
+            following = builder.xor(b, builder.lshr(b, eleven)), add(c, builder.shl(c, three)), add(turned, bits)
+            for place, value in zip(state, (*following, add(counter, one)), strict=True):
+                builder.store(value, place)
+
+    return types.void(seeds, out, types.int64), generate
+
+
+@kernel
+def fill_bits(stream: Stream, out: NDArray[np.uint64]) -> None:
+    state, rounds = load(stream), out.size // LANES if out.size >= LANES_FROM else 0
+    if rounds:
+        for i in range(3 * LANES):
+            out[i], state = advance(state)
+        _run_lanes(out, out, rounds)  # type: ignore[call-arg]
+    for i in range(rounds * LANES, out.size):
+        out[i], state = advance(state)
+    store(stream, state)
+
+
+@intrinsic
+def _fraction(_: Any, bits: Any) -> Any:
+    """(k + 1/2) / 2**52 for the top 52 bits k. They are made the digits of a number from 1 to 2, which vectorises."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        whole, real = ir.IntType(64), ir.DoubleType()
+        digits = builder.or_(builder.lshr(arguments[0], whole(12)), whole(1023 << 52))
+        return builder.fsub(builder.bitcast(digits, real), real(1 - 2.0**-53))
+
+    return types.float64(types.uint64), generate
 
 
 @inline
 def uniform(stream: Stream) -> float:
     """Strictly between 0 and 1."""
-    return _fraction(next_bits(stream))
+    return _fraction(next_bits(stream))  # type: ignore[call-arg, no-any-return]
 
 
 @kernel
 def fill_uniform(stream: Stream, out: Array) -> None:
-    state = load(stream)
-    for i in range(out.size):
-        bits, state = advance(state)
-        out[i] = _fraction(bits)
-    store(stream, state)
+    bits: Any = scratch(np.uint64)  # type: ignore[call-arg]
+    for first in range(0, out.size, BLOCK):
+        part = out[first : first + BLOCK]
+        fill_bits(stream, bits[: part.size])
+        for i in range(part.size):
+            part[i] = _fraction(bits[i])  # type: ignore[call-arg]

@@ -11,6 +11,7 @@ import numpy as np
 from ibm.model.community import Community
 from ibm.model.formula import Array, number
 from ibm.model.geography import EDGES
+from ibm.numerics import BLOCK
 from ibm.numerics.bundle import Bundle
 from ibm.numerics.jit import inline, kernel
 from ibm.numerics.memory import copy
@@ -132,6 +133,10 @@ def _spreads(
             sd, row = math.sqrt(terrain.kinds[g].steps[a] * duration), out[a]
             for i in range(count):
                 row[i] = sd
+
+
+def workspace() -> Array:
+    return np.zeros((8, BLOCK))
 
 
 @kernel

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from ibm.numerics import BLOCK, samplers
-from ibm.numerics.broods import POISSON, clone, draw_broods, workspace
-from ibm.numerics.streams import new_stream, next_bits, open_stream, uniform
+from ibm.numerics.broods import MARGIN, POISSON, TERMS, clone, draw_broods, screen
+from ibm.numerics.streams import LANES, fill_bits, new_stream, next_bits, open_stream, uniform
 from tests.support import fits, has_mean
 
 DRAWS = 2**21
@@ -50,10 +50,10 @@ def draw(kind, a, b=0.0, count=DRAWS):
 
 
 @numba.njit
-def _broods(stream, log_means, variance, out, spare):
+def _broods(stream, log_means, variance, out):
     for first in range(0, out.size, BLOCK):
         open_stream(stream, 1, 0, 0, first, 0)
-        bad = draw_broods(stream, log_means[first : first + BLOCK], variance, out[first : first + BLOCK], spare)
+        bad = draw_broods(stream, log_means[first : first + BLOCK], variance, out[first : first + BLOCK])
         if bad >= 0:
             return first + bad
     return -1
@@ -61,7 +61,7 @@ def _broods(stream, log_means, variance, out, spare):
 
 def broods(means, variance):
     out = np.empty(means.size, np.int32)
-    return _broods(new_stream(), np.log(means), float(variance), out, workspace()), out
+    return _broods(new_stream(), np.log(means), float(variance), out), out
 
 
 @given(st.lists(st.integers(1, 2**62), min_size=5, max_size=5))
@@ -73,6 +73,26 @@ def test_streams_are_philox_into_sfc64(key):
     reference = np.random.SFC64()
     reference.state = reference.state | {"state": {"state": start}}
     assert out.tolist() == reference.random_raw(20).tolist()
+
+
+@numba.njit
+def _filled(stream, out):
+    fill_bits(stream, out)
+    return out
+
+
+@given(st.lists(st.integers(0, 2**64 - 1), min_size=4, max_size=4), st.integers(32, 80))
+def test_each_lane_is_an_sfc64_that_the_stream_seeded(start, count):
+    def numbers(state, count):
+        generator = np.random.SFC64()
+        generator.state = generator.state | {"state": {"state": np.array(state, np.uint64)}}
+        return generator.random_raw(count).tolist()
+
+    out, whole = _filled(np.array(start, np.uint64), np.empty(count, np.uint64)).tolist(), count - count % LANES
+    drawn = numbers(start, 3 * LANES + count % LANES)
+    assert out[whole:] == drawn[3 * LANES :]
+    for lane in range(LANES):
+        assert out[lane:whole:LANES] == numbers([*drawn[lane : 3 * LANES : LANES], 1], count // LANES)
 
 
 @pytest.mark.parametrize("part", range(5))
@@ -143,6 +163,33 @@ def test_broods_fit(mean, variance):
     assert bad == -1
     assert fits(sample, law(mean, variance))
     assert not fits(sample, law(mean * wrong, variance * wrong))
+
+
+@numba.njit
+def _screened(log_means, variance, bits):
+    out, open_ = np.empty(bits.size, np.int32), np.empty(bits.size, np.uint8)
+    for first in range(0, bits.size, BLOCK):
+        screen(log_means[first : first + BLOCK], variance, bits[first:], out[first:], open_[first:])
+    return out, open_
+
+
+@pytest.mark.parametrize("variance", [POISSON, 0.01, 1.1, 3, 12, 25, 1e3, 1e9])
+def test_single_precision_decides_no_brood_wrongly(variance):
+    """The uniform numbers lie close to the steps. Those within 0.9 of the margin are left open, so its error is 0.1."""
+    rng, count, most = np.random.default_rng(0), 2**16, min(variance, 25) if variance > 0 else 25
+    means = most * np.r_[rng.random(count), 1 - 10 ** rng.uniform(-7, 0, count), 10 ** rng.uniform(-20, 0, count)]
+    share = means / variance
+    law = stats.poisson(means) if variance < 0 else stats.nbinom(means * share / (1 - share), share)
+    steps = law.cdf(np.arange(TERMS)[:, None])
+    points = (
+        steps[rng.integers(TERMS, size=means.size), np.arange(means.size)] + rng.uniform(-3, 3, means.size) * MARGIN
+    )
+    bits = (points % 1 * 2**32).astype(np.uint32)
+    out, open_ = _screened(np.log(means), float(variance), bits)
+    decided, distance = open_ == 0, np.abs(steps - bits / 2**32).min(axis=0)
+    assert decided.mean() > 0.2
+    assert np.array_equal(out[decided], np.sum(steps < bits / 2**32, axis=0)[decided])
+    assert distance[decided].min() > 0.9 * MARGIN
 
 
 @pytest.mark.parametrize("mean", [3.01, np.nan])
