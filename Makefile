@@ -26,4 +26,5 @@ verify: $(READY)
 	$(BIN)/pytest -q -s -m verify
 
 bench: $(READY)
+	$(BIN)/pip install --quiet -e '.[bench]'
 	$(BIN)/python -m benchmarks

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 import ecolimit as el
+from benchmarks.floor import floor
 from benchmarks.timing import Row, best, check_same, peak_memory, slim
 
 STEPS = 20
@@ -29,8 +30,8 @@ def model(niche: bool) -> el.Model:
     return el.Model(life_cycle="generations", species=[species], competition=el.Competition(strength=0.5, **kernel))
 
 
-def ours(founders: int, niche: bool, threads: int, steps: int = STEPS, replicates: int = 1) -> Outcome:
-    run = el.simulate(model(niche), size=founders, time=steps, replicates=replicates, threads=threads)
+def ours(founders: int, niche: bool, threads: int, steps: int = STEPS, replicates: int = 1, **more: int) -> Outcome:
+    run = el.simulate(model(niche), size=founders, time=steps, replicates=replicates, threads=threads, **more)
     return (
         float(run.abundance[:, :-1].sum()) * founders,
         float(run.abundance[:, -1].mean()),
@@ -53,9 +54,9 @@ def with_numpy(founders: int, niche: bool) -> Outcome:
     return work, values.size / founders, float(values.var())
 
 
-def with_slim(founders: int) -> tuple[float, Outcome]:
-    """The seconds that SLiM measures around its steps, and the outcome of `niche`."""
-    seconds, work, count, variance = slim("niche", 4, FOUNDERS=founders, STEPS=STEPS)
+def with_slim(founders: int, niche: bool) -> tuple[float, Outcome]:
+    """The seconds that SLiM measures around its steps, and the outcome."""
+    seconds, work, count, variance = slim("generations", 4, FOUNDERS=founders, STEPS=STEPS, NICHE=int(niche))
     return seconds, (work, count / founders, variance)
 
 
@@ -70,13 +71,25 @@ def check_outcomes(what: str, first: Outcome, second: Outcome, founders: int) ->
 
 
 def branching() -> Iterator[Row]:
-    ours(1000, False, 1)
-    jobs = {f"{n} thread{'s' * (n > 1)}": functools.partial(ours, 10**6, False, n) for n in (1, 2)}
-    timed = best(jobs | {"numpy": lambda: with_numpy(10**6, False)})
-    for name, target in zip(jobs, (8, 14), strict=True):
-        check_outcomes("branching", timed[name][1], timed["numpy"][1], 10**6)
-        own, peer = cost(timed[name]), cost(timed["numpy"])
-        yield Row(f"`branching`, 1e6, {name}: times NumPy", f"{own:.1f} ns against {peer:.0f} ns", peer / own, target)
+    ours(1000, False, 1), floor(1000, 1, 1)
+    jobs = {f"ours {n}": functools.partial(ours, 10**6, False, n) for n in (1, 2)}
+    jobs |= {f"floor {n}": functools.partial(floor, 10**6, STEPS, n) for n in (1, 2)}
+    timed = best(jobs | {"NumPy": lambda: with_numpy(10**6, False)}, rounds=7)
+    timed |= {"SLiM": min(with_slim(10**6, False) for _ in range(2))} if shutil.which("slim") else {}
+    costs = {name: cost(found) for name, found in timed.items()}
+
+    def ratio(what: str, slow: str, fast: str, target: float | None = None) -> Row:
+        measured = f"{costs[fast]:.1f} ns against {costs[slow]:.1f} ns"
+        return Row(f"`branching`, 1e6, {what}", measured, costs[slow] / costs[fast], target)
+
+    for peer, target in (("NumPy", 12), ("SLiM", 35)):
+        if peer in timed:
+            check_outcomes(f"branching in {peer}", timed["ours 1"][1], timed[peer][1], 10**6)
+            yield ratio(f"1 thread: times {peer}", peer, "ours 1", target)
+            yield ratio(f"2 threads: times {peer}", peer, "ours 2", round(1.8 * target, 1))
+    yield ratio("2 threads: times 1 thread", "ours 1", "ours 2", 1.8)
+    yield ratio("the floor: times ours", "ours 1", "floor 1")
+    yield ratio("the floor on 2 threads: times 1 thread", "floor 1", "floor 2")
 
 
 def memory() -> Iterator[Row]:
@@ -105,7 +118,7 @@ def niche() -> Iterator[Row]:
     measured = f"{costs['1e6']:.1f} ns against {costs['numpy']:.0f} ns"
     yield Row("`niche`, 1e6: times NumPy", measured, costs["numpy"] / costs["1e6"], 5)
     if shutil.which("slim"):
-        peer = with_slim(10**4)
+        peer = with_slim(10**4, True)
         check_outcomes("niche in SLiM", timed["1e4"][1], peer[1], 10**4)
         yield Row(
             "`niche`, 1e4: times SLiM",

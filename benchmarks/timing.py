@@ -17,12 +17,19 @@ class Row:
     what: str
     measured: str
     figure: float
-    target: float
+    target: float | None = None
     at_most: bool = False
 
     @property
     def met(self) -> bool:
-        return self.figure <= self.target if self.at_most else self.figure >= self.target
+        return self.target is None or (self.figure <= self.target if self.at_most else self.figure >= self.target)
+
+    def markdown(self) -> str:
+        figure = f"{self.figure:,.{2 if self.figure < 10 else 1 if self.figure < 100 else 0}f}"
+        if self.target is None:
+            return f"| {self.what} | {self.measured} | {figure} | | |"
+        target = f"at {'most' if self.at_most else 'least'} {self.target:,g}"
+        return f"| {self.what} | {self.measured} | {figure} | {target} | {'yes' if self.met else '**no**'} |"
 
 
 def best(jobs: dict[str, Callable[[], Any]], rounds: int = 5) -> dict[str, tuple[float, Any]]:

@@ -76,10 +76,12 @@ def waves(quick: bool) -> Drawn:
 
 
 def fluctuation(quick: bool) -> Drawn:
-    """Figs. 5 and 6, from the state of Fig. 2 at t = 4."""
+    """Figs. 5 and 6, from the state of Fig. 2 at t = 4. The paper's S = 0.6 leaves a remnant, and 0.7 none."""
     earlier = el.solve("range-expansion", "moments", time=4)
     run = {"time": 8 if quick else 50, "record_every": 2}
-    return _figure({f"S = {S}": _after(el.load("climate-fluctuation", S=S), earlier, **run) for S in (0.2, 0.6)}, quick)
+    return _figure(
+        {f"S = {S}": _after(el.load("climate-fluctuation", S=S), earlier, **run) for S in (0.2, 0.6, 0.7)}, quick
+    )
 
 
 def limits(quick: bool) -> Drawn:
@@ -112,7 +114,7 @@ def _at_the_margin(optimum: str, end: float, dispersal: float, quick: bool) -> e
     space = {"x": [10 if quick else -20, end], "step": 0.5 if quick else 0.1}
     space |= {"spacing": 0.5 if quick else 0.1} if end > 50 else {}
     model = varied(el.load("range-limits", R1=2.1, D=dispersal), *species, space=space)
-    return model.changed(time=2000 if quick else 5000, record_every=200)
+    return model.changed(time=2000 if quick else 7000, record_every=200)
 
 
 def margin(quick: bool) -> Drawn:

@@ -47,7 +47,7 @@ OUTCOMES = {
     "finite_loci.exchangeability": lambda t: t.variance.iloc[-1] < 0.6 * t.limit.iloc[-1] < t.frequency_sd.iloc[-1],
     "ranges.expansion": lambda t: t[t.time == 8].range_high.is_monotonic_decreasing,
     "ranges.waves": lambda t: t.speed[0] > t.speed[1] > 1 > abs(t.speed[3]) and t.speed[0] > t.speed[4],
-    "ranges.fluctuation": lambda t: list(at_the_end(t).abundance > 1) == [True, False],
+    "ranges.fluctuation": lambda t: list(np.digitize(at_the_end(t).abundance, [0.3, 2])) == [2, 1, 0],
     "ranges.limits": lambda t: list(at_the_end(t).amplitude > 0.05) == [True, True, True, False],
     "ranges.exclusion": lambda t: at_the_end(t).abundance.iloc[1] > 2 * at_the_end(t).abundance.iloc[0],
     "ranges.margin": lambda t: list(at_the_end(t).abundance > 5) == [True, True, True, False],

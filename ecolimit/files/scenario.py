@@ -17,7 +17,10 @@ FOLDER = Path(__file__).parent.parent / "scenarios"
 STORED = (".nc", ".json")
 MAX_NESTING = 20
 _TABLE_KEYS = {"table", "column", "where"}
-_NOT_BRACKETS = re.compile(r'"""[\s\S]*?"""|"(?:\\.|[^"\\\n])*"|\'[^\'\n]*\'|#.*|[^][{}"\'#]+')
+# Strings and comments. One that is left open matches too, or the search would take quadratic time.
+_TEXT = r'"""[\s\S]*?(?:"""|\Z)|"(?:\\.|[^"\\\n])*+"?|' + r"'''[\s\S]*?(?:'''|\Z)|'[^'\n]*'?|#.*"
+_NOT_BRACKETS = re.compile(_TEXT + r'|[^][{}"\'#]+')
+_TEXT_OR_WORD = re.compile(_TEXT + r"|(?P<word>[\w-]+)(?P<assigned>[ \t]*=)?")
 
 
 def built_in() -> dict[str, Path]:
@@ -46,19 +49,26 @@ def source_text(scenario: PathLike) -> tuple[str, Path]:
     return decode(read_bytes(path, "scenario"), str(path), "scenario"), path.parent
 
 
+def _quoted_key(found: re.Match[str]) -> str:
+    """TOML wants quotes around a key such as σ, which nobody expects."""
+    return f'"{found["word"]}" =' if found["assigned"] and not found["word"].isascii() else found[0]
+
+
 def parse_toml(text: str) -> dict[str, Any]:
     depth = 0
     for bracket in _NOT_BRACKETS.sub("", text):
         depth += (bracket in "[{") - (bracket in "]}")
         if depth > MAX_NESTING:
             raise InputError("scenario", f"nests brackets more than {MAX_NESTING} deep. Close the extra ones.")
-    if re.search(rf"(?m)^[ \t\[]*(?:[\w\"' -]+\.){{{MAX_NESTING}}}[^\n]*[]=]", text) and text.count(".") > 1000:
+    if re.search(rf"(?m)^[ \t\[]*+(?:[\w\"' -]++\.){{{MAX_NESTING}}}[^\n]*[]=]", text) and text.count(".") > 1000:
         raise InputError("scenario", f"has a key of more than {MAX_NESTING} parts. Shorten it.")
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         if "\xa0" in text:  # no-break spaces come with text that is copied from a page
             return parse_toml(text.replace("\xa0", " "))
+        if (quoted := _TEXT_OR_WORD.sub(_quoted_key, text)) != text:
+            return parse_toml(quoted)
         place = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
         remedy = 'Put text and formulas in straight quotes ("r - z"), and write numbers as 0.5.'

@@ -210,7 +210,7 @@ class Ensemble:
                     self._provide(engine, status)
 
     def _share(self, engine: Engine, team: int, helpers: Executor) -> None:
-        count, parts = itertools.count(), 4 * team  # more parts than threads, so that a slow thread holds up little
+        count, parts = itertools.count(), 6 * team  # more parts than threads, so that a slow thread holds up little
 
         def take_parts() -> None:
             while (part := next(count)) < parts:

@@ -263,6 +263,12 @@ def _turn(rules: Rules, job: Job) -> None:
     job.cursor.step += 1
 
 
+@inline
+def _boundary(blocks: int, part: int, parts: int) -> int:
+    """Parts get ever smaller, so that threads finish together."""
+    return blocks - blocks * (parts - part) * (parts - part) // (parts * parts)
+
+
 @entry
 def run_steps(rules: Rules, job: Job, part: int, parts: int) -> int:
     plan, cursor, stock, populations = job.plan, job.cursor, job.stock, job.stock.populations
@@ -273,7 +279,7 @@ def run_steps(rules: Rules, job: Job, part: int, parts: int) -> int:
         if phase % 2:
             first, last = 0, stock.block_count
             if part >= 0:
-                first, last = last * part // parts, last * (part + 1) // parts
+                first, last = _boundary(last, part, parts), _boundary(last, part + 1, parts)
             elif (phase == MEASURE and not p.is_due(plan, cursor)) or (
                 phase == EXPRESS and not rules.crowding.function
             ):

@@ -44,6 +44,20 @@ def test_a_scenario_reads_however_it_was_saved(tmp_path, content):
     assert el.load(tmp_path / "mine.toml") == el.load("logistic-selection")
 
 
+def test_a_greek_key_needs_no_quotes(tmp_path):
+    text = TEXT.replace("[parameters]", "[parameters]\nσ = 2 # σ = 3").replace("Stabilising", "σ = 4,")
+    (tmp_path / "mine.toml").write_text(text, encoding="utf-8")
+    model = el.load(tmp_path / "mine.toml")
+    assert model.parameters["σ"] == 2 and model.title.startswith("σ = 4,")
+
+
+@pytest.mark.parametrize("piece", ['\\"', " ", "σ", "σ=1\n", '"""\\'])
+def test_a_long_broken_file_is_refused(tmp_path, piece):
+    (tmp_path / "mine.toml").write_text('a="' + piece * 200_000 + "\n" + piece * 200_000 + "x", encoding="utf-8")
+    with pytest.raises(el.InputError, match="not valid TOML"):
+        el.load(tmp_path / "mine.toml")
+
+
 def test_founders_come_from_a_table_beside_the_scenario(tmp_path):
     (tmp_path / "birds.csv").write_text("island,bill\nNorth,38\nSouth,50\nNorth,NA\nNorth,42\n")
     (tmp_path / "mine.toml").write_text(MEASURED)

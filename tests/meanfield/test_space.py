@@ -49,6 +49,21 @@ def test_the_plateau(gradient, density, variance):
     )
 
 
+@pytest.mark.verify
+@pytest.mark.parametrize(("selection", "lives"), [(0.6, True), (0.65, False)])
+def test_fluctuation_kills_where_a_rare_population_on_an_endless_gradient_shrinks(selection, lives):
+    """Gene flow holds v at sqrt(2 D / S) times the gradient. In each half period the lag decays at the rate S v."""
+    variance = (2 / selection) ** 0.5 * 0.2
+    rate = selection * variance
+    lag = 2.5 * (1 + np.tanh(rate / 2))
+    growth = 2 - selection / 2 * (variance + lag**2 * -np.expm1(-2 * rate) / (2 * rate))
+    total = el.solve(
+        "climate-fluctuation", "moments", parameters={"S": selection}, time=300, record_every=100
+    ).abundance
+    assert (growth > 0) == (total[0, 3, 0] > total[0, 2, 0]) == lives
+    assert total[0, 3, 0] > 0.3 if lives else total[0, 3, 0] < 1e-6
+
+
 def test_fixed_variance_has_the_papers_plateau_and_fishers_speed():
     solved = el.solve("range-expansion", "fixed-variance", time=12)
     assert solved.local_density.sel(x=0, method="nearest")[0, -1, 0] == pytest.approx(1.062, abs=5e-4)

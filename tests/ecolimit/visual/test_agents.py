@@ -30,7 +30,9 @@ def test_mesa_and_run_give_identical_numbers(name):
 
 def test_the_collector_holds_the_commands_table(command):
     command("run", "logistic-selection", "--seed", 3, "--size", 1, "--replicates", 2, "--set", "a=0.3", "--out", "o")
-    table = pd.read_csv("o/summary.csv", float_precision="round_trip").query("replicate == 1")
+    table = pd.read_csv("o/summary.csv", converters=dict.fromkeys(("abundance", "mean", "variance"), float)).query(
+        "replicate == 1"
+    )
     model = el.MesaModel("logistic-selection", seed=3, size=1, a=0.3, replicate=1)
     model.run_model()
     collected = model.datacollector.get_model_vars_dataframe()
