@@ -14,7 +14,7 @@ demo: $(READY)
 	$(BIN)/ecolimit validate logistic-selection
 
 test: $(READY)
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadgroup
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -23,7 +23,7 @@ lint: $(READY)
 	$(BIN)/lint-imports
 
 verify: $(READY)
-	$(BIN)/pytest -q -s -m verify
+	$(BIN)/pytest -q -rfEP -n auto --maxprocesses 4 -m verify
 
 bench: $(READY)
 	$(BIN)/pip install --quiet -e '.[bench]'

@@ -9,7 +9,12 @@ from meanfield import limits
 from tests.support import ROOT, tracks
 
 
-@pytest.mark.parametrize("cell", CELLS, ids="-".join)
+def slow_in_space(cell):
+    slow = cell[2] == "rectangle" or (cell[2] == "line" and cell[1] == "infinitesimal")
+    return pytest.param(cell, marks=[pytest.mark.verify] * slow, id="-".join(cell))
+
+
+@pytest.mark.parametrize("cell", list(map(slow_in_space, CELLS)))
 def test_individuals_track_their_exact_limit(cell):
     model = example(*cell)
     if not limits.available(resolve(model)):  # plants with a trait in a rectangle; an even start stays even

@@ -29,5 +29,6 @@ def test_scenario_examples_run(text, tmp_path):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_links_lead_somewhere(page):
     for name, anchor in re.findall(r"\]\(([\w/.-]*)#?([\w-]*)\)", page.read_text()):
-        headings = re.findall(r"(?m)^#+ (.*)", (page.parent / name if name else page).read_text())
+        target = (page.parent / name if name else page).read_text(errors="ignore")
+        headings = re.findall(r"(?m)^#+ (.*)", target)
         assert not anchor or anchor in [heading.lower().replace(" ", "-") for heading in headings]

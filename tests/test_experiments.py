@@ -58,7 +58,10 @@ OUTCOMES = {
 }
 
 
-@pytest.mark.parametrize("name", OUTCOMES)
+FIRST = {name.split(".")[0]: name for name in reversed(OUTCOMES)}.values()  # of each script; the rest are in verify
+
+
+@pytest.mark.parametrize("name", [pytest.param(k, marks=[pytest.mark.verify] * (k not in FIRST)) for k in OUTCOMES])
 def test_quick_mode_shows_the_outcome(name, tmp_path, monkeypatch):
     script, figure = name.split(".")
     figures = importlib.import_module(f"experiments.{script}").FIGURES

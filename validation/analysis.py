@@ -9,6 +9,7 @@ import xarray as xr
 from ibm.model import records
 from ibm.model.community import Community
 from ibm.model.errors import InputError, shown
+from ibm.model.formula import Array
 from ibm.model.records import Moments
 from ibm.model.schema import Run
 from meanfield import limits, patterns, stability
@@ -49,19 +50,18 @@ def _answer(found: dict[str, Any]) -> str:
     return text
 
 
-def _matrices(community: Community, state: Moments, fixed: bool, dynamic: bool) -> tuple[xr.Dataset, dict[str, Any]]:
-    found, pair = stability.linearised(community, state, fixed), ("target", "source")
-    matrix = -state.abundance[:, None] * found.competition
+def _linearised(community: Community, state: Moments, species: np.ndarray, fixed: bool) -> stability.Linearised:
+    living = community.only(species.tolist()).complete()
+    return stability.linearised(living, among(state, species, len(community.classes)), fixed)
+
+
+def _matrices(community: Community, abundance: Array, competition: Array) -> tuple[xr.Dataset, dict[str, Any]]:
+    matrix, pair = -abundance[:, None] * competition, ("target", "source")
     numbers: dict[str, Any] = dict(zip(_NUMBERS[4:6], stability.robustness(matrix), strict=True))
     if not community.structured:
-        numbers |= dict(zip(_NUMBERS[6:8], stability.feasibility_domain(found.competition), strict=True))
-    variables = {"competition": (pair, found.competition), "community_matrix": (pair, matrix)}
-    data = xr.Dataset(variables, dict.fromkeys(pair, community.labels))
-    if dynamic:
-        numbers |= {"leading_eigenvalue": found.leading, "stable": found.leading < 0}
-        data = data.assign_coords(change_in=found.variables, variable=found.variables)
-        data["jacobian"] = ("change_in", "variable"), found.jacobian
-    return data, numbers
+        numbers |= dict(zip(_NUMBERS[6:8], stability.feasibility_domain(competition), strict=True))
+    variables = {"competition": (pair, competition), "community_matrix": (pair, matrix)}
+    return xr.Dataset(variables, dict.fromkeys(pair, community.labels)), numbers
 
 
 def describe(community: Community, state: Moments, threshold: float, seed: int, source: str, **more: Any) -> Study:
@@ -82,9 +82,19 @@ def describe(community: Community, state: Moments, threshold: float, seed: int, 
         kernel = 2 * community.each("widths")[alive * classes].mean(axis=0)
         found["richness_ratio"] = patterns.richness_ratio(phenotypic.mean(axis=0), kernel)
     if alive.size and (source != "table" or community.trait_kernel):
-        living = community.only(alive.tolist()).complete()
-        matrices, numbers = _matrices(living, among(state, alive, classes), fixed, source != "table")
+        own, abundance = _linearised(community, state, alive, fixed), among(state, alive, classes).abundance
+        matrices, numbers = _matrices(community.only(alive.tolist()), abundance, own.competition)
         data, found = data.merge(matrices), found | numbers
+        if (
+            "equilibrium" in more
+            and not community.of_plants
+            and (present := np.flatnonzero(whole.abundance > 0)).size > alive.size
+        ):
+            own = _linearised(community, state, present, fixed)  # without the rare ones it would be no equilibrium
+        if source != "table":
+            found |= {"leading_eigenvalue": own.leading, "stable": own.leading < 0}
+            data = data.assign_coords(change_in=own.variables, variable=own.variables)
+            data["jacobian"] = ("change_in", "variable"), own.jacobian
     found["convergence"] = stability.convergence(community, state) if source != "table" else None
     return Study(data, {"answer": _answer(found), "threshold": threshold, **found})
 

@@ -48,6 +48,7 @@ def test_two_patches_hold_the_papers_numbers_of_species(optimum, count):
 
 
 @pytest.mark.parametrize(("optimum", "count", "undoing"), [(0.22, 2, "extinction"), (0.25, 4, "merger")])
+@pytest.mark.verify
 def test_cycles_are_stopped_and_named(optimum, count, undoing):
     result = el.assemble("two-patch", parameters={"x_opt": optimum})
     assert (result.findings["status"], result.findings["richness"]) == ("cycle", count)
@@ -72,6 +73,7 @@ def test_without_variance_slightly_different_patches_hold_four():
 
 
 @pytest.mark.parametrize(("breadth", "count"), [(3, 1), (1, 2)])
+@pytest.mark.verify
 def test_two_resources_hold_a_generalist_or_two_specialists(breadth, count):
     result = el.assemble("stages-and-resources", parameters={"w": breadth})
     assert result.findings["richness"] == count
@@ -84,6 +86,7 @@ def test_a_distant_peak_is_found_within_the_span():
     assert el.assemble(model, span=(-5, 40))["mean"].values == pytest.approx([30], abs=1e-6)
 
 
+@pytest.mark.verify
 def test_a_community_that_oscillates_is_reported_as_a_failure():
     member = species(
         abundance=0.3,

@@ -122,6 +122,7 @@ def test_the_density_keeps_measured_founders_apart():
 
 
 @pytest.mark.parametrize("limit", ["moments", "density", "moment-sde"])
+@pytest.mark.verify
 def test_selection_without_bound_is_reported_with_what_was_solved(limit):
     model = generations(species(growth="z**2", mean=2, variance=0.5), competition={"strength": 0.002}, replicates=2)
     with pytest.raises(el.RunError, match=r"runs? away near t") as stop:

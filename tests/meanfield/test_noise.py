@@ -44,6 +44,7 @@ def test_the_moment_sde_is_one_too_and_extinction_is_absorbing():
     assert np.isnan(result["mean"].values[..., 0][~alive]).all()
 
 
+@pytest.mark.verify
 def test_rescaled_individuals_match_the_spde_in_distribution():
     def ends(result):  # the last few individuals of a run have traits that no diffusion resolves
         values = final(result)[:, 0]

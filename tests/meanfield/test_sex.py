@@ -212,6 +212,13 @@ def test_equilibrium_is_where_a_long_solution_ends():
     assert rest.abundance.values == pytest.approx(late.abundance.values, rel=1e-5)
 
 
+def test_a_species_under_the_threshold_still_counts_for_stability():
+    model = el.load("niche-packing", set=9, shape=1, omega=0.2, h2=0, sigma_low=0, sigma_high=0)
+    usual, whole = el.analyse(model).findings, el.analyse(model, threshold=0).findings
+    assert usual["richness"] < whole["richness"]
+    assert usual["leading_eigenvalue"] == whole["leading_eigenvalue"] < 0
+
+
 def test_field_tables_give_the_papers_measures():
     means, sds, abundance, omega = np.array([0, 1.3]), np.array([1, 0.5]), np.array([2, 5]), 1.1
     found = el.analyse(

@@ -119,6 +119,7 @@ def same_spread(first, second):
         },
     ],
 )
+@pytest.mark.verify
 def test_the_moment_sde_scatters_as_structured_individuals_do(keys):
     model = birth_death(species(abundance=1, **keys), time=2, size=400, replicates=3000)
     model = model._with(classes=["a", "b"], resources=[{"name": "food", "initial": 1, "supply": "1.5 - food"}])
@@ -163,6 +164,7 @@ def test_a_class_stays_empty_until_its_way_in_opens(limit):
 
 
 @pytest.mark.parametrize("rate", ["20 * (t > 1)", "max(0, t - 1)", "t**3"])
+@pytest.mark.verify
 def test_immigrants_of_one_value_found_a_population_that_then_varies(rate):
     member = species(abundance=0, birth=0.2, death="0.5 + z**2 / 4", immigration={"rate": rate, "mean": 1})
     moments, density = (final(el.solve(birth_death(member, time=3), limit)) for limit in ("moments", "density"))

@@ -21,6 +21,7 @@ def test_the_order_in_size_is_a_half(tmp_path):
 
 
 @pytest.mark.parametrize("limit", [None, "density"])
+@pytest.mark.verify
 def test_the_order_of_the_time_step_is_one(limit, tmp_path):
     result = el.converge("logistic-selection", rescales=[1, 2, 4, 8], limit=limit, time=5, size=40)
     assert result.findings["measure"] == "bias"
@@ -30,6 +31,7 @@ def test_the_order_of_the_time_step_is_one(limit, tmp_path):
 
 
 @pytest.mark.parametrize("scenario", ["niche-assembly", "two-patch"])
+@pytest.mark.verify
 def test_birth_death_converges_to_the_density_at_order_a_half(scenario):
     found = el.converge(scenario, sizes=[200, 800, 3200], time=8, record_every=1, replicates=100).findings
     assert found["limit"] == "density"

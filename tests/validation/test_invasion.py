@@ -55,6 +55,7 @@ def test_generations_match_the_branching_process():
     assert not matches(found, 1 - dying**3)
 
 
+@pytest.mark.verify
 def test_an_invader_in_its_own_niche_matches_the_branching_process():
     def model(mean):
         keys = {"growth": "0.6 - 0.05 * z**2", "environmental_variance": 0.1}
@@ -80,6 +81,7 @@ def test_evolution_rescues_maladapted_founders():
     result.plot()
 
 
+@pytest.mark.verify
 def test_birth_death_invaders_establish_as_the_linear_process_does():
     members = species("resident", 1, 0, 0, 0, birth=1, death=0.5), species("invader", 1, 0, 0, 0, birth=2, death=0.5)
     result = el.invade(birth_death(*members, competition={"strength": 1}, size=1000), threshold=0.02, replicates=3000)
@@ -110,6 +112,7 @@ def structured(life_cycle, rate):
 
 
 @pytest.mark.parametrize("life_cycle", ["birth-death", "generations", "annual-plant"])
+@pytest.mark.verify
 def test_invaders_with_classes_match_the_branching_process(life_cycle):
     found = el.invade(structured(life_cycle, 0.5), threshold=100, replicates=5000).findings
     assert found["growth_factor"] > 1

@@ -14,8 +14,10 @@ def crowded(radius):
     return el.Model(life_cycle="generations", space=space, species=[member], competition={"strength": 1})
 
 
+@pytest.mark.verify
 def test_a_wide_radius_is_named_as_the_cause(tmp_path):
-    found = el.validate(crowded(0.8), ["nonlocal-moments", "moments"], time=2, size=600, rescale=10, replicates=24)
+    """The time step adds a gap of 1 / rescale, which is to stay inside the tolerance."""
+    found = el.validate(crowded(0.8), ["nonlocal-moments", "moments"], time=2, size=200, rescale=40, replicates=24)
     limits = found.findings["limits"]
     assert limits["nonlocal-moments"]["verdict"] != "differs"
     assert (limits["moments"]["verdict"], limits["moments"]["cause"]) == ("differs", "interaction radius")
@@ -27,6 +29,7 @@ def spreading():
     return varied(el.load("range-expansion", U=0.1), space={"x": [-25, 25]}).changed(time=6, replicates=24)
 
 
+@pytest.mark.verify
 def test_fronts_lag_and_the_report_says_so(tmp_path):
     found = el.validate(spreading(), "map", size=100, replicates=128)
     own = found.findings["limits"]["map"]

@@ -47,6 +47,7 @@ def test_two_peaks_are_put_down_to_closure():
     assert result.findings["gaussianity"]["verdict"] == "not normal"
 
 
+@pytest.mark.verify
 def test_clusters_are_judged_by_shape_and_compared_with_the_assembled_species(tmp_path):
     result = el.validate("niche-assembly", size=2500, time=400, record_every=100, replicates=10)
     moments, clusters = result.findings["limits"]["moments"], result.findings["clusters"]
@@ -58,6 +59,7 @@ def test_clusters_are_judged_by_shape_and_compared_with_the_assembled_species(tm
     assert "<h2>Clusters</h2>" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.verify
 def test_classes_further_traits_and_resources_are_all_compared(tmp_path):
     model = everything(size=1500, replicates=24)
     wrong = el.solve(everything(correlation=-0.6), "moments")
@@ -103,6 +105,7 @@ def test_extinction_is_counted_and_drawn(tmp_path):
     assert "a survives in 0" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.verify
 def test_a_limit_that_runs_away_does_not_stop_the_others():
     member = species(variance=0.5, growth="0.5 + 0.05 * z**2")
     found = el.validate(generations(member, competition={"strength": 0.01}, time=25, replicates=10), "moments").findings
@@ -110,6 +113,7 @@ def test_a_limit_that_runs_away_does_not_stop_the_others():
     assert "could not be solved" in found["limits"]["moments"]["advice"]
 
 
+@pytest.mark.verify
 def test_stochastic_limits_are_judged_in_distribution(tmp_path):
     run = {"size": 0.3, "rescale": 20, "time": 2, "replicates": 4000}
     quiet = el.solve("logistic-selection", "spde", **run | {"size": 1.2, "replicates": 500})

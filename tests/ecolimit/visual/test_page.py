@@ -4,7 +4,6 @@ from playwright.sync_api import expect
 import ecolimit as el
 from tests.browser import served
 
-pytestmark = pytest.mark.xdist_group("page")
 FLAT = """title = "<b>Flat</b> land"
 life_cycle = "generations"
 parameters = { r = 1.0, D = 0.5 }

@@ -20,6 +20,7 @@ def test_the_engine_matches_gillespies_method_in_distribution():
         assert not same_distribution(final(el.simulate(everything(replicates=20_000, **wrong))), twin)
 
 
+@pytest.mark.verify
 def test_competing_species_match_gillespies_method():
     def model(width):
         first = species("a", 8, -0.3, 0.2, 0.05, birth=1.5, death="0.2 * z**2", niche={"width": width})

@@ -49,6 +49,7 @@ def patches(kernel, dispersal=0.6, correlation=0.8, **run):
 
 
 @pytest.mark.parametrize("kernel", ["uniform", "gaussian"])
+@pytest.mark.verify
 def test_patches_and_two_traits_match_the_twin(kernel):
     twin = twins.generations(patches(kernel, replicates=1000))
     assert same_distribution(final(el.simulate(patches(kernel, replicates=1000))), twin)
@@ -57,6 +58,7 @@ def test_patches_and_two_traits_match_the_twin(kernel):
 
 
 @pytest.mark.parametrize("kernel", ["uniform", "gaussian"])
+@pytest.mark.verify
 def test_many_individuals_in_patches_follow_the_map(kernel):
     model = patches(kernel, size=2000, replicates=12)
     run = el.simulate(model)

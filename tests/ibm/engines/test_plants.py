@@ -109,7 +109,7 @@ def test_seeds_disperse_between_patches():
 
 def test_summed_draws_match_the_path_of_single_plants():
     def ends(variance, pool, seed):
-        model = el.load("plant-invasion", lam_var=variance).changed(time=5, replicates=30_000, seed=seed)
+        model = el.load("plant-invasion", lam_var=variance).changed(time=5, replicates=120_000, seed=seed)
         return final(ensemble.simulate(resolve(model), model.run, engine=functools.partial(Plants, pool=pool)))[..., 0]
 
     single = ends(5, False, 1)
