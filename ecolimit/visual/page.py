@@ -69,7 +69,7 @@ class Stage(mesa.Model):
 @solara.component
 def _Setting(slider: Slider, value: float, change: Callable[[Slider, float], None]) -> None:
     kind = f"{'run' if slider.of_run else 'parameter'}-{slider.name}"
-    with solara.Row(classes=[kind], gap="8px", style={"align-items": "center", "margin-top": "16px"}):
+    with solara.Row(classes=[kind], gap="8px", style={"align-items": "center", "padding-top": "16px"}):
         solara.v.Slider(
             v_model=slider.nearest(value),
             on_v_model=lambda k: change(slider, slider.stops[k]) if k != slider.nearest(value) else None,
