@@ -62,7 +62,7 @@ def read_community(source: Any, column: str | None, omega: float | None) -> Mode
     if omega is not None and not (isinstance(omega, int | float | np.number) and 1e-70 < omega < 1e70):
         raise InputError("omega", f"is {shown(omega)}. Give the width of competition, above 0, in the trait's units.")
     table = read_table(source, "table", [*NAME_HEADINGS, column or "mean"])
-    names = table.texts(table.column(*NAME_HEADINGS))
+    names = [" ".join(name.split()) for name in table.texts(table.column(*NAME_HEADINGS))]
     if "" in names:
         raise table.error(f"line {table.rows[names.index('')][0]} has no species name. Add it, or remove the row.")
     found = _by_individual(table, names, column) if column else _by_species(table, names, omega is not None)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ecolimit.files.tables import key, read_table
+from ecolimit.files.text import warn
 from ibm.model.errors import InputError, shown, suggestion
 from ibm.model.formula import normal_name
 from ibm.model.part import finite
@@ -48,6 +50,9 @@ def _table(source: Any, known: Collection[str]) -> dict[str, list[float]]:
     table, found = read_table(source, "points", known), {}
     for k, heading in enumerate(table.header):
         if k == 0 and not heading:  # row names
+            continue
+        if key(heading) not in map(key, known) and not any(re.fullmatch(r"[\d\s.,eE+-]+", c) for c in table.texts(k)):
+            warn(f"The column {shown(heading)} of {table.name} holds no numbers, and is left out.")
             continue
         if (name := _known(heading, known, "points")) in found:
             raise table.error(f"has two columns for {shown(name)}. Keep one.")

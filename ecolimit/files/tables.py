@@ -25,6 +25,7 @@ HEADER_WITHIN = 100  # rows
 _WORD = re.compile(r"[\d\s.,+-]*[^\d\s.,+-]")
 MAX_CELLS = 20_000_000
 FORMULA_STARTS = ("=", "+", "-", "@")  # a spreadsheet runs such a cell, unless an apostrophe comes first
+_TOTALS = ("total", "totals", "grand total", "sum")
 
 Row = tuple[int, list[Any]]  # its line, and its cells: text, or numbers that need no reading
 
@@ -252,5 +253,7 @@ def read_table(source: Any, field: str, headings: Iterable[str]) -> Table:
     header, rows = _body(rows[place][1], rows[place + 1 :], separator, name, field) if rows else ([], [])
     if not rows:
         raise InputError(field, f"{name} has no rows of data. Give a header row, and values under it.")
+    if len(rows) > 1 and key(next((cell for cell in rows[-1][1] if cell != ""), "")).rstrip(":") in _TOTALS:
+        warn(f"{name} line {rows.pop()[0]} is a total, and is left out.")
     names = [key(cell) if isinstance(cell, float) else cell for cell in header]
     return Table(name, field, names, rows, _marks(rows, separator))

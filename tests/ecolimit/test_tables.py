@@ -138,3 +138,16 @@ def test_a_missing_coefficient_is_filled_on_request(tables, fill, value):
     model = el.import_plants(*tables, species="A,C", fill=fill)
     assert model.competition.strength[0] == (0.1, value)
     assert ("not measured: the effect of C on A" in model.description) == (fill != "keep")
+
+
+def test_a_row_of_totals_is_no_species(tmp_path):
+    (tmp_path / "a.csv").write_text("species,mean\nPoa\xa0annua,1\nBromus,2\nTotal,3\n", encoding="utf-8")
+    with pytest.warns(el.InputWarning, match="line 4 is a total"):
+        assert list(el.analyse(tmp_path / "a.csv").species) == ["Poa annua", "Bromus"]
+
+
+def test_sweep_points_may_carry_remarks_but_no_misspelt_parameter():
+    with pytest.warns(el.InputWarning, match="'Remarks'"):
+        assert el.sweep("logistic-selection", points={"a": [0.2], "Remarks": ["run 1"]}, limit="moments").a == 0.2
+    with pytest.raises(el.InputError, match="neither a parameter"):
+        el.sweep("logistic-selection", points={"a": [0.2], "cc": [0.1]}, limit="moments")
