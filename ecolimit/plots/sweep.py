@@ -66,6 +66,8 @@ def _curves(data: xr.Dataset, names: list[str], axis: str, x: str) -> Figure:
             and places[-1] > 30 * places[0]
         )
         each.set(xlabel=label(x), ylabel=axis_name(name), xscale="log" if wide else "linear")
+        if not wide:
+            each.locator_params(axis="x", nbins=5)
     if 1 < len(entries) <= len(COLOURS) and "richness" not in data:
         legend(figure, entries)
     return figure

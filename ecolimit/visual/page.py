@@ -61,7 +61,8 @@ class Stage(mesa.Model):
             reset()
 
     def step(self) -> None:
-        """It never stops running, or Mesa would lock its buttons, though invaders or more time can revive a run."""
+        """It runs for as long as the page does, or Mesa would lock its buttons on a run that invaders can revive."""
+        self.running = threading.main_thread().is_alive() and not self.watch.closed
         if not self.watch.step():
             time.sleep(0.1)
 
@@ -143,7 +144,11 @@ def Page(first: Choice) -> None:
         if not unread.value:
             own.set(own.value | {choice.value.name: choice.value.base})
 
-    solara.use_effect(restart, [])
+    def begin() -> Callable[[], None]:
+        restart()
+        return watch.close
+
+    solara.use_effect(begin, [])
     # With new functions, each frame would draw the fields again, and wipe what is being typed in them.
     on_change, on_path = solara.use_memo(lambda: (change, read), [])
     stage, arguments = solara.use_memo(lambda: (Stage(watch), {"watch": watch, "reset": restart}), [])

@@ -35,7 +35,7 @@ class Frame:
 
 class Watch:
     def __init__(self, show: Callable[[Frame], None]) -> None:
-        self._show, self.frame, self.by_trait = show, Frame(), False
+        self._show, self.frame, self.by_trait, self.closed = show, Frame(), False, False
         self.model: MesaModel | None = None
         self._board: Board | None = None
         self._lock, self._solving, self._request = threading.RLock(), threading.Lock(), 0
@@ -53,6 +53,10 @@ class Watch:
         """Announce a restart, which voids any that is under way."""
         self._request += 1
         return self._request
+
+    def close(self) -> None:
+        self.closed = True
+        self.ask()
 
     def restart(self, request: int, settings: Callable[[], Model], catch_up: bool) -> None:
         """With `catch_up`, run on to the time that the last run had reached."""

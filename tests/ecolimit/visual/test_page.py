@@ -94,3 +94,10 @@ def test_trouble_shows_a_message_and_the_page_goes_on(page, tmp_path):
     page.enter("Or the path of your file", tmp_path / "saved.toml")
     page.shows("t = 0:")
     expect(page.page.get_by_label("r", exact=True)).to_have_value("-50.0")
+
+
+def test_a_page_can_be_left_playing(visit):
+    """The fixture then checks that Ctrl-C still ends the server."""
+    page = visit()
+    page.press("▶")
+    expect(page.status).not_to_contain_text("t = 0:")
