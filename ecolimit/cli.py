@@ -1,5 +1,7 @@
 """The command line: a thin layer on the verbs. Exit status: 0 done, 1 failed or did not agree, 2 bad input."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -313,6 +315,8 @@ def import_plants(
 
 
 def main(arguments: list[str] | None = None) -> None:
+    gc.set_threshold(2000, 10, 100)  # full collections during the imports and at exit cost a short run a quarter
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
