@@ -66,7 +66,8 @@ def with_fwdpy11() -> tuple[float, Outcome]:
     import fwdpy11 as fw
     import tskit
 
-    # The founders of each locus's plus allele hang from one node of their own, which carries the mutation.
+    # The founders of each locus's plus allele hang from one node of their own, which carries the mutation. They do so
+    # in groups, because the import takes time in the square of a node's children.
     tables, rng = tskit.TableCollection(LOCI), np.random.default_rng(1)
     tables.mutations.metadata_schema = fw.tskit_tools.metadata_schema.MutationMetadata
     tables.time_units = "generations"
@@ -76,11 +77,13 @@ def with_fwdpy11() -> tuple[float, Outcome]:
         for _ in range(2):
             tables.nodes.add_row(tskit.NODE_IS_SAMPLE, 0, 0, individual)
     for locus in range(LOCI):
-        node, carriers = tables.nodes.add_row(0, 1, 0), np.flatnonzero(rng.random(2 * FOUNDERS) < 0.5).astype(np.int32)
-        left = np.full(carriers.size, float(locus))
-        tables.edges.append_columns(left, left + 1, np.full(carriers.size, node, np.int32), carriers)
-        about = {"s": EFFECT, "h": 1.0, "origin": 1, "neutral": 0, "label": 0, "key": locus}
-        tables.mutations.add_row(tables.sites.add_row(locus, "0"), node, "1", time=1, metadata=about)
+        carriers = np.flatnonzero(rng.random(2 * FOUNDERS) < 0.5)
+        node, groups = tables.nodes.add_row(0, 2, 0), [tables.nodes.add_row(0, 1, 0) for _ in carriers[::100]]
+        parents = np.r_[np.repeat(groups, 100)[: carriers.size], [node] * len(groups)].astype(np.int32)
+        left = np.full(parents.size, float(locus))
+        tables.edges.append_columns(left, left + 1, parents, np.r_[carriers, groups].astype(np.int32))
+        about = {"s": EFFECT, "h": 1.0, "origin": 2, "neutral": 0, "label": 0, "key": locus}
+        tables.mutations.add_row(tables.sites.add_row(locus, "0"), node, "1", time=2, metadata=about)
     tables.sort()
     population = fw.DiploidPopulation.create_from_tskit(tables.tree_sequence(), import_mutations=True)
     shift = LOCI * EFFECT - 1  # fwdpy11 counts from the genotype without plus alleles

@@ -4,6 +4,7 @@ import functools
 import html
 import importlib
 import importlib.metadata
+import io
 import json
 import os
 import platform
@@ -12,6 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import h5netcdf
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -243,8 +245,12 @@ _WRITERS: dict[str, Callable[[Result], Callable[[Path], object]]] = {
 }
 
 
-def _netcdf(result: Result) -> bytes | memoryview:
-    return result.to_netcdf(engine="h5netcdf")
+def _netcdf(result: Result) -> memoryview:
+    """`to_netcdf` would import Dask's scheduler if that is installed, which takes longer than a small run."""
+    buffer = io.BytesIO()
+    with h5netcdf.File(buffer, "w") as file:
+        result.dump_to_store(xr.backends.H5NetCDFStore(file, mode="w", lock=False))
+    return buffer.getbuffer()
 
 
 def _check_stored(attrs: Any, path: Path) -> None:
