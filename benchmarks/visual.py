@@ -17,7 +17,10 @@ from tests.browser import served
 FOUNDERS = 10**5
 _COUNT_FRAMES = """seconds => new Promise(done => {
     const seen = new Set();
-    const timer = setInterval(() => seen.add(document.querySelector("img.board").src), 10);
+    const timer = setInterval(() => {
+        const image = document.querySelector("img.board");
+        if (image.complete) seen.add(image.currentSrc);
+    }, 10);
     setTimeout(() => { clearInterval(timer); done(seen.size - 1); }, 1000 * seconds);
 })"""
 
