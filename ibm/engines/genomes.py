@@ -16,12 +16,11 @@ from ibm.numerics import BLOCK
 from ibm.numerics.bits import Words, add_ones, blend, counters, ones_in
 from ibm.numerics.bundle import Bundle
 from ibm.numerics.jit import inline, kernel
-from ibm.numerics.memory import flat, prefetch, scratch
+from ibm.numerics.memory import AHEAD, flat, prefetch, scratch
 from ibm.numerics.samplers import first_above
 from ibm.numerics.streams import Stream, U, fill_bits, next_bits, uniform
 
 Parents = NDArray[np.uint32]
-AHEAD = 24  # parents, whose genomes are fetched while earlier ones are at work
 _WHOLES = ("sexual", "among_fathers", "loci", "words", "species", "free", "alike")
 _KIND = np.dtype([(name, "i8") for name in _WHOLES] + [(name, "f8") for name in ("selfing", "mutation", "linkage")])
 
@@ -62,8 +61,8 @@ def new_genetics(community: Community, rescale: int) -> Genetics:
                 frequencies[k, : loci.count] = loci.frequencies_for(origin.mean)
     places_of = np.uint64(52) - np.arange(53, dtype=np.uint64)
     digits = (frequencies * 2.0**52).astype(np.uint64).reshape(2 * count, -1 if places else 0, 64)
-    planes = np.zeros((*digits.shape[:2], 53), np.uint64)
-    for k, place in enumerate(places_of):
+    planes, used = np.zeros((*digits.shape[:2], 53), np.uint64), np.bitwise_or.reduce(digits, axis=None)
+    for k, place in ((k, place) for k, place in enumerate(places_of) if used >> place & U(1)):
         planes[..., k] = np.bitwise_or.reduce((digits >> place & U(1)) << np.arange(64, dtype=np.uint64), axis=-1)
     tabled = places // 8 * bool(np.any(kinds["loci"] * (1 - kinds["alike"])))
     sums = effects[..., : 8 * tabled].reshape(*lowest.shape, tabled, 8) @ (np.arange(256) >> np.arange(8)[:, None] & 1)
@@ -166,6 +165,7 @@ def _segregate(stream: Stream, genomes: Words, parents: Parents, out: Words, wid
             for k in range(count):
                 i = first + k
                 prefetch(genomes, np.int64(parents[U(min(i + AHEAD, last))]) * width + w)  # type: ignore[call-arg]
+                prefetch(out, (i + AHEAD) * width + w)  # type: ignore[call-arg]
                 blend(out, i * width + w, genomes, np.int64(parents[U(i)]) * width + w, half, masks, 2 * k)  # type: ignore[call-arg]
 
 

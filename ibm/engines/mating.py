@@ -19,7 +19,7 @@ from ibm.numerics import BLOCK
 from ibm.numerics.bundle import Bundle
 from ibm.numerics.exponential import exponentiate
 from ibm.numerics.jit import entry, inline, kernel, signed, summing
-from ibm.numerics.memory import prefetch
+from ibm.numerics.memory import AHEAD, prefetch
 from ibm.numerics.plugs import call
 from ibm.numerics.samplers import first_above
 from ibm.numerics.streams import Stream, U, fill_uniform, uniform
@@ -101,20 +101,20 @@ def _another(stream: Stream, summed: Array, mother: int) -> int:
 def _draw_fathers(job: Job, kind: Any, summed: Array, guide: NDArray[np.int32], mothers: Parents, out: Parents) -> None:
     """As places within the population. The passes are short, so that their cache misses overlap."""
     last, count, points = U(summed.size - 1), mothers.size, job.crowding
-    total, shares = summed[last], float(summed.size)
+    total, shares = summed[last], summed.size * (1 - 1e-15)
     fill_uniform(job.stream, points[:count])
     for i in range(count):
-        out[i] = guide[U(np.int64(points[i] * shares * (1 - 1e-15)))]
-        points[i] *= total
+        out[i] = guide[U(np.int64(points[i] * shares))]
     for i in range(count):
-        prefetch(summed, np.int64(out[i]))  # type: ignore[call-arg]
-    for i in range(count):
-        father = U(out[i])
-        father += U(summed[father] < points[i])
-        out[i] = father + U(summed[father] < points[i])
-        while summed[out[i]] < points[i]:
-            out[i] += 1
-        if out[i] == mothers[i] and not kind.among_fathers:
+        prefetch(summed, np.int64(out[U(min(i + AHEAD, count - 1))]))  # type: ignore[call-arg]
+        father, point = U(out[i]), points[i] * total
+        father += U(summed[father] < point)
+        father += U(summed[father] < point)
+        while summed[father] < point:
+            father += U(1)
+        out[i] = father
+    for i in range(0 if kind.among_fathers else count):
+        if out[i] == mothers[i]:
             out[i] = _another(job.stream, summed, signed(mothers[i]))
 
 

@@ -115,12 +115,19 @@ def _write_copies(_: Any, array: Any, place: Any, value: Any) -> Any:
 @kernel
 def clone(parents: Array, broods: NDArray[np.int32], young: Array) -> None:
     """Repeat each parent's value by its brood."""
+    clear, after = parents.size, 0
+    while clear and after < COPIES:  # the last parents have no room for surplus copies
+        clear -= 1
+        after += broods[clear]
     born = 0
-    for i in range(parents.size):
-        parent, brood = parents[i], broods[i]
-        if brood <= COPIES and born + COPIES <= young.size:
-            _write_copies(young, born, parent)  # type: ignore[call-arg]  # the next parent overwrites the surplus
-        else:
-            for j in range(brood):
-                young[born + j] = parent
-        born += brood
+    for i in range(clear):
+        parent, end = parents[i], born + broods[i]
+        _write_copies(young, born, parent)  # type: ignore[call-arg]  # the next parent overwrites the surplus
+        while born + COPIES < end:
+            born += COPIES
+            _write_copies(young, born, parent)  # type: ignore[call-arg]
+        born = end
+    for i in range(clear, parents.size):
+        for _ in range(broods[i]):
+            young[born] = parents[i]
+            born += 1

@@ -14,6 +14,8 @@ from ibm.model.formula import Array
 from ibm.numerics import BLOCK
 from ibm.numerics.jit import kernel
 
+AHEAD = 24  # items that are fetched while earlier ones are at work
+
 
 def aligned(shape: tuple[int, ...], kind: type) -> np.ndarray:
     """An empty array of eight-byte items that starts on a cache line."""
