@@ -11,6 +11,15 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+# One worker compiles the engines in the first file, while the others run those that need none. Long files come next.
+FIRST = ("test_combinations", "ibm/numerics", "ibm/model", "meanfield/test_assembly", "meanfield/test_space", "visual")
+FIRST += ("test_checkpoints", "test_sweep", "test_cli", "test_experiments", "engines")
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: next((k for k, part in enumerate(FIRST) if part in item.location[0]), len(FIRST)))
+
+
 @pytest.fixture
 def command(tmp_path, monkeypatch, capsys):
     """Run the command line in an empty folder. Returns the exit status, standard output and standard error."""

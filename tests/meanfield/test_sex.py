@@ -204,6 +204,7 @@ def test_the_closed_jacobian_is_the_numerical_one(scenario):
     )
 
 
+@pytest.mark.verify
 def test_equilibrium_is_where_a_long_solution_ends():
     model = el.load("niche-packing", S=12, sigma_high=0.3, h2=0.5)
     late = el.analyse(el.solve(model, "fixed-variance", time=2e5, record_every=2e5, snapshots=0))

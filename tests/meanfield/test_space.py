@@ -130,6 +130,7 @@ def test_absorbing_edges_have_the_critical_patch_size(limit):
     assert np.diff(np.log(totals)) == pytest.approx(1 - 2 * (np.pi / 4) ** 2, abs=1e-4)
 
 
+@pytest.mark.verify
 def test_diffusion_evens_a_population_out_and_a_kernel_gathers_it():
     for dispersal, slope in (({"diffusion": "x"}, 0), ({"variance": "x"}, -1)):
         member = {"name": "a", "growth": 0, "initial": {"density": "x"}, "dispersal": dispersal}

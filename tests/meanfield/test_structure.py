@@ -12,6 +12,7 @@ from tests.support import MISS, birth_death, everything, final, generations, has
 
 
 @pytest.mark.parametrize("traits", [1, 2])
+@pytest.mark.verify
 def test_many_individuals_follow_the_density(traits):
     run, limit = (
         el.simulate(everything(traits=traits, size=2000, replicates=16)),
@@ -143,6 +144,7 @@ def test_drift_in_two_traits_scatters_their_covariance():
     assert not same_spread(ends(el.solve(model, "moment-sde", size=380)), individuals)
 
 
+@pytest.mark.verify
 def test_the_moment_sde_survives_a_handful_of_individuals():
     result = el.solve("stages-and-resources", "moment-sde", size=2, replicates=200, time=10)
     alive = result.class_abundance.values > 0

@@ -15,6 +15,7 @@ def walks(rng, replicates):
 
 
 @pytest.mark.parametrize("two_samples", [False, True])
+@pytest.mark.verify
 def test_the_band_covers_all_columns_95_times_in_100(two_samples):
     rng, covered, pointwise = np.random.default_rng(0), 0, 0
     for _ in range(800):

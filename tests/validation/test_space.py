@@ -63,6 +63,7 @@ def test_range_limits_sympatry_and_displacement(command):
 
 
 @pytest.mark.parametrize("name", ["range-limits", "patchy-invasion"])
+@pytest.mark.verify
 def test_every_view_and_the_animation(name, tmp_path):
     run = el.simulate(name, time=1, record_every=0.5, size=0.2, replicates=2)
     for view in [None, "totals", "profiles", "space-time"] + ["maps"] * ("y" in run.dims):

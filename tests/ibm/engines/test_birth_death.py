@@ -11,6 +11,7 @@ from tests import twins
 from tests.support import birth_death, everything, final, has_chance, has_mean, same_distribution, species
 
 
+@pytest.mark.verify
 def test_the_engine_matches_gillespies_method_in_distribution():
     twin, levels = twins.birth_death(everything(replicates=1200))
     run = el.simulate(everything(replicates=20_000))

@@ -32,6 +32,7 @@ def on_a_line(life_cycle, member, edges="reflecting", competition=None, **space)
 
 @pytest.mark.parametrize("moves", MOVES)
 @pytest.mark.parametrize("life_cycle", RATES)
+@pytest.mark.verify
 def test_moves_and_edges_lead_to_the_exact_limit(life_cycle, moves):
     edges, dispersal = MOVES[moves]
     step = {"step": 0.01} if moves == "varying diffusion" else {}
