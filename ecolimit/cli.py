@@ -315,7 +315,7 @@ def import_plants(
 
 
 def main(arguments: list[str] | None = None) -> None:
-    gc.set_threshold(2000, 10, 100)  # full collections during the imports and at exit cost a short run a quarter
+    gc.set_threshold(2000, 10, 100)  # full collections during the imports and at exit slow a short run
     atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):

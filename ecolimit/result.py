@@ -13,7 +13,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import h5netcdf
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -247,6 +246,8 @@ _WRITERS: dict[str, Callable[[Result], Callable[[Path], object]]] = {
 
 def _netcdf(result: Result) -> memoryview:
     """`to_netcdf` would import Dask's scheduler if that is installed, which takes longer than a small run."""
+    import h5netcdf
+
     buffer = io.BytesIO()
     with h5netcdf.File(buffer, "w") as file:
         result.dump_to_store(xr.backends.H5NetCDFStore(file, mode="w", lock=False))

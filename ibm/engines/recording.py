@@ -92,8 +92,6 @@ class Recording:
         if community.sexual.any():
             more |= genetic_records.variables(community, output, self.snapshots)
         data = records.trajectories(community, self.times, self.moments(), more)
-        return (
-            fields.with_fields(community.space, data, *self._fields())
-            if community.space and output.fields.size
-            else data
-        )
+        if community.space and output.fields.size:
+            return fields.with_fields(community.space, data, *self._fields())
+        return data

@@ -79,19 +79,16 @@ def next_bits(stream: Stream) -> Any:
 
 
 @intrinsic
-def _run_lanes(_: Any, seeds: Any, out: Any, rounds: Any) -> Any:
-    """`advance` on vectors. `seeds` holds a, b and c for every lane, and the counters start at 1."""
+def _run_lanes(_: Any, out: Any, rounds: Any) -> Any:
+    """`advance` on vectors. `out` begins with a, b and c for every lane, and the counters start at 1."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         vector, add = ir.VectorType(ir.IntType(64), LANES), builder.add
-        source, target = (
-            builder.bitcast(context.make_array(kind)(context, builder, array).data, vector.as_pointer())
-            for kind, array in zip(signature.args[:2], arguments, strict=False)
-        )
+        target = builder.bitcast(context.make_array(out)(context, builder, arguments[0]).data, vector.as_pointer())
         one, three, eleven, left, right = (vector([k] * LANES) for k in (1, 3, 11, 24, 40))
-        first = [builder.load(builder.gep(source, [ir.IntType(64)(k)]), align=8) for k in range(3)]
+        first = [builder.load(builder.gep(target, [ir.IntType(64)(k)]), align=8) for k in range(3)]
         state = [cgutils.alloca_once_value(builder, value) for value in (*first, one)]
-        with cgutils.for_range(builder, arguments[2]) as loop:
+        with cgutils.for_range(builder, arguments[1]) as loop:
             a, b, c, counter = map(builder.load, state)
             bits, turned = add(add(a, counter), b), builder.or_(builder.shl(c, left), builder.lshr(c, right))
             builder.store(bits, builder.gep(target, [loop.index]), align=8)
@@ -99,7 +96,7 @@ def _run_lanes(_: Any, seeds: Any, out: Any, rounds: Any) -> Any:
             for place, value in zip(state, (*following, add(counter, one)), strict=True):
                 builder.store(value, place)
 
-    return types.void(seeds, out, types.int64), generate
+    return types.void(out, types.int64), generate
 
 
 @kernel
@@ -108,7 +105,7 @@ def fill_bits(stream: Stream, out: NDArray[np.uint64]) -> None:
     if rounds:
         for i in range(3 * LANES):
             out[i], state = advance(state)
-        _run_lanes(out, out, rounds)  # type: ignore[call-arg]
+        _run_lanes(out, rounds)  # type: ignore[call-arg]
     for i in range(rounds * LANES, out.size):
         out[i], state = advance(state)
     store(stream, state)
